@@ -76,9 +76,9 @@ unsafe fn init_statics() -> Result {
         pr_err!("a Xen PV guest may not edit its own page tables; use HVM or PVH\n");
         return Err(ENODEV);
     }
-    sys::tables::init();
-    // SAFETY: by this function's contract, the locks are neither initialised nor in use.
+    // SAFETY: by this function's contract, none of these is initialised or in use.
     unsafe {
+        sys::tables::init();
         sys::registry::WRITERS.init();
         control::roster::ROSTER.init();
     }

@@ -23,14 +23,20 @@ use crate::{
 
 const MIN_CAPACITY: u32 = 256;
 
+/// One CPU's ring.
+struct Ring {
+    writer: Writer,
+    header: NonNull<RingHeader>,
+}
+
 /// # Invariants
 ///
-/// `memory` is `layout.mapping_len()` bytes from `vmalloc_user`, and there is a writer for each
-/// of its `layout.rings` rings.
+/// `memory` is `layout.mapping_len()` bytes from `vmalloc_user`, and `rings` has the header of each
+/// ring in it.
 pub(crate) struct Rings {
     memory: NonNull<u8>,
     layout: Config,
-    writers: KVVec<Writer>,
+    rings: KVVec<Ring>,
     /// What to add to the scheduler's clock to get `CLOCK_MONOTONIC`.
     clock_offset_ns: u64,
 }
@@ -46,17 +52,20 @@ impl Rings {
         config.rings = nr_cpu_ids();
         let fit = config.ring_bytes / config.rings / size_of::<Miss>() as u32;
         config.ring_capacity = 1 << fit.max(MIN_CAPACITY).ilog2();
-        let mut writers = KVVec::with_capacity(config.rings as usize, GFP_KERNEL)?;
-        for _ in 0..config.rings {
-            writers.push(Writer::default(), GFP_KERNEL)?;
-        }
         let memory = c::btop_tlb_vmalloc_user(config.mapping_len());
-        Ok(Self {
+        let mut this = Self {
             memory: NonNull::new(memory.cast()).ok_or(ENOMEM)?,
             layout: *config,
-            writers,
+            rings: KVVec::new(),
             clock_offset_ns: (Monotonic::ktime_get() as u64).wrapping_sub(now_ns()),
-        })
+        };
+        for cpu in 0..config.rings {
+            // SAFETY: the layout puts each ring inside the mapping.
+            let header = unsafe { this.memory.add(config.ring_offset(cpu)) }.cast();
+            let writer = Writer::default();
+            this.rings.push(Ring { writer, header }, GFP_KERNEL)?;
+        }
+        Ok(this)
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -88,27 +97,20 @@ impl Rings {
 
     /// Returns `false` if this CPU's ring is full.
     #[inline(always)]
-    pub(crate) fn push(&self, miss: impl FnOnce() -> Miss, pinned: &Pinned) -> bool {
+    pub(crate) fn push(&self, miss: Miss, pinned: &Pinned) -> bool {
         let (writer, header, slots) = self.here(pinned);
         // SAFETY: the slot is below the capacity, so inside this ring. User space may race with
         // the write, but the kernel never reads it back.
-        let write = |slot| unsafe { slots.add(slot).write(miss()) };
+        let write = |slot| unsafe { slots.add(slot).write(miss) };
         writer.push(header, self.layout.ring_capacity, write)
     }
 
     #[inline(always)]
     fn here(&self, _: &Pinned) -> (&Writer, &RingHeader, *mut Miss) {
-        let cpu = CpuId::current().as_u32();
-        let writer = &self.writers[cpu as usize];
-        // SAFETY: by the invariant each writer has a ring, aligned for its header and records.
+        let Ring { writer, header } = &self.rings[CpuId::current().as_u32() as usize];
+        // SAFETY: by the invariant it is a header with its records behind it, and all are aligned.
         // Only the header's atomic fields are used.
-        unsafe {
-            let header = self
-                .memory
-                .add(self.layout.ring_offset(cpu))
-                .cast::<RingHeader>();
-            (writer, header.as_ref(), header.add(1).cast().as_ptr())
-        }
+        unsafe { (writer, header.as_ref(), header.add(1).cast().as_ptr()) }
     }
 }
 

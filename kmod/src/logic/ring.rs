@@ -34,11 +34,11 @@ impl Writer {
         capacity: u32,
         write: impl FnOnce(usize),
     ) -> bool {
-        if self.room(header, capacity) == 0 {
+        let head = self.head.load(Relaxed);
+        if head.wrapping_sub(header.tail.load(Acquire)) >= capacity.into() {
             return false;
         }
-        let head = self.head.load(Relaxed);
-        write((head & (u64::from(capacity) - 1)) as usize);
+        write((head as u32 & capacity.wrapping_sub(1)) as usize);
         self.head.store(head.wrapping_add(1), Relaxed);
         header.head.store(head.wrapping_add(1), Release);
         true

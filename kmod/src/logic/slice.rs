@@ -51,6 +51,10 @@ impl Slice {
         self.weight
     }
 
+    pub(crate) fn epoch(self) -> u8 {
+        self.epoch
+    }
+
     /// Whether every page is in the slice.
     pub(crate) fn is_whole(self) -> bool {
         self.weight == 1

@@ -76,11 +76,10 @@ impl Window {
         self.setbacks
     }
 
-    #[inline(always)]
+    // Inlined into the trap, it reloads its arguments for each comparison.
+    #[inline(never)]
     pub(crate) fn holds(&self, page: Page) -> bool {
-        self.held
-            .iter()
-            .fold(false, |any, held| any | (held.page == page))
+        self.held.iter().any(|held| held.page == page)
     }
 
     /// Adds `page`. Returns the page that made room for it, if that one must now be closed.

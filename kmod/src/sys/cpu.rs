@@ -53,11 +53,11 @@ pub(crate) struct Stopwatch {
 }
 
 impl Stopwatch {
-    pub(crate) fn start(current: &Current) -> Self {
+    pub(crate) fn start(current: Current) -> Self {
         Self::started_at(current, now_ns())
     }
 
-    pub(crate) fn started_at(current: &Current, started_ns: u64) -> Self {
+    pub(crate) fn started_at(current: Current, started_ns: u64) -> Self {
         Self {
             started_ns,
             switches: current.switches(),
@@ -65,12 +65,12 @@ impl Stopwatch {
     }
 
     /// The time from the start to `now_ns`, unless another thread had the CPU for some of it.
-    pub(crate) fn until(self, current: &Current, now_ns: u64) -> Option<u64> {
+    pub(crate) fn until(self, current: Current, now_ns: u64) -> Option<u64> {
         (current.switches() == self.switches).then(|| now_ns.saturating_sub(self.started_ns))
     }
 
     /// Ends a lap and starts the next. A lap in which the thread lost the CPU counts as nothing.
-    pub(crate) fn lap(&mut self, current: &Current) -> u64 {
+    pub(crate) fn lap(&mut self, current: Current) -> u64 {
         let now_ns = now_ns();
         let lap = self.until(current, now_ns).unwrap_or(0);
         *self = Self::started_at(current, now_ns);

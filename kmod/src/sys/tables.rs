@@ -2,7 +2,7 @@
 
 //! Finding and locking page tables. The kernel's own walkers are not exported.
 
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::{bindings, mm::Mm};
 
@@ -19,28 +19,54 @@ use crate::logic::{
 const LEVEL_BITS: u32 = 9;
 const ENTRIES: usize = 1 << LEVEL_BITS;
 
-// Fixed at boot. They are copied here to keep calls out of the walk.
-static PHYSICAL_MASK: AtomicU64 = AtomicU64::new(0);
-static DIRECT_MAP: AtomicU64 = AtomicU64::new(0);
-static FIVE_LEVELS: AtomicBool = AtomicBool::new(false);
-static USER_END: AtomicU64 = AtomicU64::new(0);
+type Directory = [AtomicU64; ENTRIES];
 
-pub(crate) fn init() {
-    PHYSICAL_MASK.store(c::btop_tlb_pte_pfn_mask(), Relaxed);
-    DIRECT_MAP.store(c::btop_tlb_page_offset(), Relaxed);
-    FIVE_LEVELS.store(c::btop_tlb_l5_enabled(), Relaxed);
-    USER_END.store(c::btop_tlb_task_size_max(), Relaxed);
+/// What the kernel fixed at boot. It is copied here to keep calls out of the walk.
+#[derive(Clone, Copy)]
+struct Layout {
+    physical_mask: u64,
+    direct_map: u64,
+    user_end: u64,
+    five_levels: bool,
+}
+
+static mut LAYOUT: Layout = Layout {
+    physical_mask: 0,
+    direct_map: 0,
+    user_end: 0,
+    five_levels: false,
+};
+
+/// # Safety
+///
+/// Call it before anything else in this file runs.
+pub(crate) unsafe fn init() {
+    let layout = Layout {
+        physical_mask: c::btop_tlb_pte_pfn_mask(),
+        direct_map: c::btop_tlb_page_offset(),
+        user_end: c::btop_tlb_task_size_max(),
+        five_levels: c::btop_tlb_l5_enabled(),
+    };
+    // SAFETY: by this function's contract, nobody reads it yet.
+    unsafe { LAYOUT = layout };
+}
+
+#[inline(always)]
+fn layout() -> Layout {
+    // SAFETY: only `init` writes it.
+    unsafe { LAYOUT }
 }
 
 /// The part of `span` that user space can map. Every walk stays inside it, because in the
 /// kernel's own entries the `PROT_NONE` bit means something else.
 pub(crate) fn user_part(span: Span) -> Span {
-    span.intersect(Span::new(0, USER_END.load(Relaxed)))
+    span.intersect(Span::new(0, layout().user_end))
 }
 
 /// Where an address in `page` leads through its open entry.
+#[inline(always)]
 pub(crate) fn physical(page: Page, entry: Entry, address: u64) -> u64 {
-    entry.frame(PHYSICAL_MASK.load(Relaxed), page.shift()) | (address & !(u64::MAX << page.shift()))
+    entry.frame(layout().physical_mask, page.shift()) | (address & !(u64::MAX << page.shift()))
 }
 
 /// One leaf entry of a locked table.
@@ -58,12 +84,13 @@ impl Leaf<'_> {
     /// dirty bits without the lock, hence the compare-and-swap.
     #[inline(always)]
     pub(crate) fn poison(&self, hugetlb: bool) -> bool {
-        let (mask, shift) = (PHYSICAL_MASK.load(Relaxed), self.page.shift());
-        let poison = |old| {
-            let old = Entry(old);
-            old.is_open().then(|| old.poisoned(mask, shift, hugetlb).0)
-        };
-        self.entry.fetch_update(Relaxed, Relaxed, poison).is_ok()
+        loop {
+            let old = self.entry();
+            let new = old.poisoned(layout().physical_mask, self.page.shift(), hugetlb);
+            if !old.is_open() || self.replace(old, new) {
+                return old.is_open();
+            }
+        }
     }
 
     /// Opens the entry if it is poisoned.
@@ -73,12 +100,19 @@ impl Leaf<'_> {
 
     #[inline(always)]
     fn opened(&self) -> Option<Entry> {
-        let open = |old| Entry(old).opened(PHYSICAL_MASK.load(Relaxed), self.page.shift());
-        let change = |old| Entry(old).is_poisoned().then(|| open(old).0);
-        self.entry
-            .fetch_update(Relaxed, Relaxed, change)
-            .ok()
-            .map(open)
+        loop {
+            let old = self.entry();
+            old.is_poisoned().then_some(())?;
+            let new = old.opened(layout().physical_mask, self.page.shift());
+            if self.replace(old, new) {
+                return Some(new);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn replace(&self, old: Entry, new: Entry) -> bool {
+        (self.entry.compare_exchange(old.0, new.0, Relaxed, Relaxed)).is_ok()
     }
 
     /// The size of the folio behind this entry.
@@ -116,14 +150,16 @@ impl<'a> Table<'a> {
         loop {
             // SAFETY: as above, and `pinned` holds RCU off.
             let place = unsafe { Place::find(vma.mm(), address, false, pinned) }?;
-            let lock = place.lock(vma.mm());
-            // SAFETY: the lock lives as long as its table.
-            unsafe { bindings::spin_lock(lock) };
-            // SAFETY: the lock was taken just now.
-            if let Some(table) = unsafe { place.confirm(lock) } {
+            if let Some(table) = place.take(vma.mm()) {
                 return Ok(table);
             }
         }
+    }
+
+    /// As [`Self::in_vma`], but only a table of 4K entries, and only at the first try.
+    #[inline(always)]
+    pub(crate) fn small(vma: &'a Vma, address: u64, pinned: &'a Pinned) -> Option<Self> {
+        Place::small(vma, address, pinned)?.take(vma.mm())
     }
 
     /// Locks the table of any user address, with no VMA or mmap lock.
@@ -203,7 +239,15 @@ pub(crate) fn open_unlocked(vma: &Vma, address: u64, pinned: &Pinned) -> Option<
     // SAFETY: as for `Table::in_vma`.
     let place = unsafe { Place::find(vma.mm(), address, false, pinned) }.ok()?;
     let (page, entry) = (Page::new(address, place.shift), place.entry_at(address));
-    Leaf { page, entry }.opened().map(|entry| (page, entry))
+    Some((page, Leaf { page, entry }.opened()?))
+}
+
+/// As [`open_unlocked`], but only a 4K entry.
+#[inline(always)]
+pub(crate) fn open_small(vma: &Vma, address: u64, pinned: &Pinned) -> Option<Entry> {
+    let entry = Place::small(vma, address, pinned)?.entry_at(address);
+    let page = Page::new(address, SHIFT_4K);
+    Leaf { page, entry }.opened()
 }
 
 /// Where an unlocked walk ended.
@@ -219,58 +263,78 @@ struct Place<'a> {
 /// # Safety
 ///
 /// `entry` points to a table that is alive for `'a`.
-unsafe fn table_below<'a>(entry: Entry) -> &'a [AtomicU64; ENTRIES] {
-    let frame = entry.frame(PHYSICAL_MASK.load(Relaxed), SHIFT_4K);
+#[inline(always)]
+unsafe fn table_below<'a>(entry: Entry) -> &'a Directory {
+    let frame = entry.0 & layout().physical_mask;
     // SAFETY: tables are in the direct map, and by the contract this one is alive.
-    unsafe { &*(DIRECT_MAP.load(Relaxed).wrapping_add(frame) as *const _) }
+    unsafe { &*(layout().direct_map.wrapping_add(frame) as *const _) }
 }
 
 impl<'a> Place<'a> {
+    /// The levels are written out, since a loop over them takes three times the instructions.
+    ///
     /// # Safety
     ///
     /// No table on the way to `address` can be freed for as long as the place is in use.
     #[inline(always)]
     unsafe fn find(mm: &Mm, address: u64, doubt_empty: bool, _: &'a Pinned) -> Result<Self, Hole> {
-        if address >= USER_END.load(Relaxed) {
+        if address >= layout().user_end {
             return Err(Hole { next: u64::MAX });
         }
-        // SAFETY: the top table lives as long as the `Mm`.
-        let mut table: &[AtomicU64; ENTRIES] =
-            unsafe { &*(*mm.as_raw()).__bindgen_anon_1.pgd.cast() };
-        // The levels are listed so that the loop unrolls, with constant shifts.
-        for shift in [
-            SHIFT_1G + 2 * LEVEL_BITS,
-            SHIFT_1G + LEVEL_BITS,
-            SHIFT_1G,
-            SHIFT_2M,
-        ] {
-            if shift > SHIFT_1G + LEVEL_BITS && !FIVE_LEVELS.load(Relaxed) {
-                continue;
+        let is_leaf = |place: &Self| place.seen.is_huge() || (doubt_empty && place.seen.0 == 0);
+        // SAFETY: the top table lives as long as the `Mm`, and the others by the contract.
+        unsafe {
+            let mut table: &Directory = &*(*mm.as_raw()).__bindgen_anon_1.pgd.cast();
+            if layout().five_levels {
+                table = Self::look(table, address, SHIFT_1G + 2 * LEVEL_BITS).descend()?;
             }
-            let link = &table[(address >> shift) as usize % ENTRIES];
-            let seen = Entry(link.load(Relaxed));
-            let place = |shift| {
-                Ok(Self {
-                    link,
-                    seen,
-                    shift,
-                    address,
-                })
-            };
-            if !seen.is_table() {
-                if shift <= SHIFT_1G && (seen.is_huge() || (doubt_empty && seen.0 == 0)) {
-                    return place(shift);
+            table = Self::look(table, address, SHIFT_1G + LEVEL_BITS).descend()?;
+            let mut place = Self::look(table, address, SHIFT_1G);
+            if !is_leaf(&place) {
+                place = Self::look(place.descend()?, address, SHIFT_2M);
+                if !is_leaf(&place) {
+                    place.descend()?;
+                    place.shift = SHIFT_4K;
                 }
-                // Empty, or a huge page that is being migrated: nothing of ours is below it.
-                let next = Span::around(address, shift).end;
-                return Err(Hole { next });
-            } else if shift == SHIFT_2M {
-                return place(SHIFT_4K);
             }
-            // SAFETY: by this function's contract.
-            table = unsafe { table_below(seen) };
+            Ok(place)
         }
-        Err(Hole { next: u64::MAX })
+    }
+
+    /// The table of 4K entries for an address in a locked VMA, if it has one.
+    #[inline(always)]
+    fn small(vma: &'a Vma, address: u64, pinned: &'a Pinned) -> Option<Self> {
+        // SAFETY: as for `Table::in_vma`.
+        let place = unsafe { Self::find(vma.mm(), address, false, pinned) }.ok()?;
+        let shift = SHIFT_4K;
+        (place.shift == shift).then_some(Self { shift, ..place })
+    }
+
+    #[inline(always)]
+    fn look(table: &'a Directory, address: u64, shift: u32) -> Self {
+        let link = &table[(address >> shift) as usize % ENTRIES];
+        Self {
+            link,
+            seen: Entry(link.load(Relaxed)),
+            shift,
+            address,
+        }
+    }
+
+    /// The table below. An entry without one is empty, or a huge page that is being migrated.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::find`].
+    #[inline(always)]
+    unsafe fn descend(&self) -> Result<&'a Directory, Hole> {
+        if self.seen.is_table() {
+            // SAFETY: by this function's contract.
+            Ok(unsafe { table_below(self.seen) })
+        } else {
+            let next = Span::around(self.address, self.shift).end;
+            Err(Hole { next })
+        }
     }
 
     #[inline(always)]
@@ -294,10 +358,21 @@ impl<'a> Place<'a> {
         // SAFETY: by the contract of `find`, each call gets a live entry of the level it expects.
         unsafe {
             match self.shift {
-                SHIFT_4K => c::btop_tlb_pte_lockptr(mm.as_raw(), &self.seen.0),
+                SHIFT_4K => c::btop_tlb_pte_lockptr(mm.as_raw(), &{ self.seen.0 }),
                 SHIFT_2M => c::btop_tlb_pmd_lockptr(mm.as_raw(), self.link.as_ptr()),
                 _ => c::btop_tlb_pud_lockptr(mm.as_raw(), self.link.as_ptr()),
             }
+        }
+    }
+
+    /// Waits for the lock. Interrupts must be on.
+    #[inline(always)]
+    fn take(self, mm: &Mm) -> Option<Table<'a>> {
+        let lock = self.lock(mm);
+        // SAFETY: the lock lives as long as its table, and is taken before it is handed over.
+        unsafe {
+            bindings::spin_lock(lock);
+            self.confirm(lock)
         }
     }
 

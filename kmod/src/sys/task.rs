@@ -32,6 +32,7 @@ macro_rules! peek {
 /// # Invariants
 ///
 /// The pointer is `current`. Being raw, it keeps the value on that thread.
+#[derive(Clone, Copy)]
 pub(crate) struct Current(*mut bindings::task_struct);
 
 impl Current {

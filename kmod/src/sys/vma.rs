@@ -21,6 +21,10 @@ use crate::{
 #[repr(transparent)]
 pub(crate) struct Vma(VmaRef);
 
+/// See [`Vma::signature`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Signature(Span, bindings::vm_flags_t, usize);
+
 /// Holds a VMA's read lock.
 pub(crate) struct LockedVma<'a>(VmaReadGuard<'a>);
 
@@ -92,6 +96,12 @@ impl Vma {
             | bit(c::btop_tlb_VM_MAYSHARE, abi::Vma::SHARED)
     }
 
+    /// The span, flags and backing, which are all that [`Self::uncovered`] depends on.
+    #[inline(always)]
+    pub(crate) fn signature(&self) -> Signature {
+        Signature(self.span(), self.0.flags(), self.backing())
+    }
+
     /// A number that tells apart what VMAs map: their file, or their kind of special memory.
     pub(crate) fn backing(&self) -> usize {
         match self.file() {
@@ -109,7 +119,6 @@ impl Vma {
     }
 
     /// Why this VMA's entries must be left alone, as a constant of [`uncovered`].
-    #[inline(always)]
     pub(crate) fn uncovered(&self, gigantic: bool) -> Option<u16> {
         let raw = self.as_raw();
         if self.has(bindings::VM_PFNMAP | bindings::VM_IO | bindings::VM_MIXEDMAP) {

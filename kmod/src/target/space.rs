@@ -22,7 +22,7 @@ use crate::{
         entry::Access,
         holds::Holds,
         model::{Lookup, Model, Slot},
-        page::{Page, Span},
+        page::{Page, Span, SHIFT_4K},
         slice::Slice,
         spans::Spans,
     },
@@ -112,6 +112,13 @@ impl Space {
         Slice::unpack(self.slice.load(SeqCst))
     }
 
+    /// With every page poisoned, a thread's next misses come soon enough to close a page. In a
+    /// sample they do not, so the page is closed by stepping over the instruction.
+    #[inline(always)]
+    pub(crate) fn closes_lazily(&self, slice: Slice) -> bool {
+        slice.is_whole() && self.tlb() == Tlb::Hardware
+    }
+
     pub(crate) fn set_slice(&self, slice: Slice) {
         self.slice.store(slice.pack(), SeqCst);
         self.owner.weight.store(slice.weight().into(), Relaxed);
@@ -132,7 +139,6 @@ impl Space {
     }
 
     /// Why the entries of `vma` are left alone, if they are.
-    #[inline(always)]
     pub(crate) fn uncovered(&self, vma: &Vma) -> Option<u16> {
         vma.uncovered(self.owner.session.gigantic)
     }
@@ -199,7 +205,6 @@ impl Space {
     }
 
     /// Poisons one page again, without sleeping. `near` is a covered VMA that may well hold it.
-    #[inline(always)]
     pub(crate) fn close(
         &self,
         mm: &MmWithUser,
@@ -231,6 +236,21 @@ impl Space {
         // Also if a sweep got to it first, since that flushes only when it is done.
         self.evict(mm, Some(page), pinned);
         Ok(())
+    }
+
+    /// [`Self::close`] for its commonest case: a 4K page of the covered `vma`, with no model.
+    /// Returns `false` if the page is still to be closed.
+    #[inline(never)]
+    pub(crate) fn try_close_small(&self, vma: &Vma, page: Page, pinned: &Pinned) -> bool {
+        let small = Page::new(page.address(), SHIFT_4K);
+        if page != small || !vma.span().contains(small.address()) {
+            return false;
+        }
+        let Some(table) = Table::small(vma, small.address(), pinned) else {
+            return false;
+        };
+        let leaf = core::iter::once(table.leaf_at(small.address()));
+        self.poison(vma, small.span(), leaf).is_ok()
     }
 
     /// Takes pages that were just poisoned out of the CPU's TLB, unless that is the one watched.

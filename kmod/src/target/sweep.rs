@@ -69,7 +69,7 @@ impl<'a> Sweep<'a> {
     /// Sweeps `spans`, and leaves to the worker what cannot be done now. Returns the time taken.
     pub(crate) fn run(mut self, spans: impl Iterator<Item = Span>) -> u64 {
         let current = Current::get();
-        let (mut stopwatch, mut spent_ns) = (Stopwatch::start(&current), 0);
+        let (mut stopwatch, mut spent_ns) = (Stopwatch::start(current), 0);
         let mut work = 0;
         for span in spans {
             let mut rest = tables::user_part(span);
@@ -77,16 +77,16 @@ impl<'a> Sweep<'a> {
                 rest.start = self.stint(Span::new(rest.start, end.min(rest.end)), &mut work);
                 if work >= STINT {
                     work = 0;
-                    spent_ns += stopwatch.lap(&current);
+                    spent_ns += stopwatch.lap(current);
                     cpu::yield_if_due();
-                    stopwatch = Stopwatch::start(&current);
+                    stopwatch = Stopwatch::start(current);
                 }
             }
         }
         if self.poisoned {
             self.space.evict(self.mm, None, &Pinned::new());
         }
-        spent_ns + stopwatch.lap(&current)
+        spent_ns + stopwatch.lap(current)
     }
 
     /// Sweeps some of the VMA that `span` ends in. Returns the address to go on from.

@@ -14,7 +14,7 @@ use kernel::{prelude::*, sync::Arc};
 
 use super::{
     counters::{bump, Counters, Kind, Unread},
-    mapping::{Claim, Shape},
+    mapping::Claim,
     process::{Cost, Process, PROCESSES},
     quota::Charge,
     space::Space,
@@ -31,6 +31,7 @@ use crate::{
         cpu::Pinned,
         registry::Registry,
         task::{group_key, Current},
+        vma::{Signature, Vma},
     },
     trap::{
         meter::Meter,
@@ -47,24 +48,21 @@ const COST_BATCH_NS: u64 = 50_000;
 const RECENT_BITS: u32 = 4;
 const KERNEL_WAIT_SECONDS: u64 = 5;
 
-/// The records of the VMAs that a thread missed in last, by a hash of their addresses.
+/// The records of the covered VMAs that a thread missed in last, by a hash of their addresses.
 #[derive(Default)]
-pub(crate) struct Recent([Option<(Shape, Claim)>; 1 << RECENT_BITS]);
+pub(crate) struct Recent([Option<(Signature, Claim)>; 1 << RECENT_BITS]);
 
 impl Recent {
-    /// The record for `shape`: a recent one, or else the one that `find` gives.
+    /// The record of `vma`: a recent one, or else the one that `find` gives.
     #[inline(always)]
     pub(crate) fn get(
         &mut self,
-        shape: Shape,
+        vma: &Vma,
         find: impl FnOnce() -> Option<Claim>,
     ) -> Option<&Claim> {
-        let slot = &mut self.0[scatter(shape.span.start >> SHIFT_4K, RECENT_BITS) as usize];
-        if !slot
-            .as_ref()
-            .is_some_and(|(known, claim)| *known == shape && !claim.is_gone())
-        {
-            *slot = Some((shape, find()?));
+        let slot = &mut self.0[scatter(vma.span().start >> SHIFT_4K, RECENT_BITS) as usize];
+        if !matches!(slot, Some((known, claim)) if *known == vma.signature() && !claim.is_gone()) {
+            *slot = Some((vma.signature(), find()?));
         }
         slot.as_ref().map(|(_, claim)| claim)
     }
@@ -112,7 +110,7 @@ unsafe impl Sync for Thread {}
 impl Thread {
     /// The current thread, if it has a record and counts in `space`.
     pub(crate) fn current<'a>(
-        current: &Current,
+        current: Current,
         space: &Space,
         pinned: &'a Pinned,
     ) -> Option<&'a Arc<Self>> {
@@ -122,7 +120,7 @@ impl Thread {
     }
 
     /// As [`Self::current`], but makes the record if need be. The thread must not be exiting.
-    pub(crate) fn enrol(current: &Current, space: &Space) -> Option<Arc<Self>> {
+    pub(crate) fn enrol(current: Current, space: &Space) -> Option<Arc<Self>> {
         if let Some(thread) = Self::current(current, space, &Pinned::new()) {
             return Some(thread.clone());
         }
@@ -138,7 +136,7 @@ impl Thread {
         made.inspect_err(|&error| process.note_failure(error)).ok()
     }
 
-    fn new(id: u32, current: &Current, process: Arc<Process>) -> Result<Self> {
+    fn new(id: u32, current: Current, process: Arc<Process>) -> Result<Self> {
         let bytes = size_of::<Self>().next_power_of_two();
         Ok(Self {
             _charge: Charge::essential(&process.session.quota, bytes)?,
@@ -169,7 +167,7 @@ impl Thread {
     }
 
     /// The thread's own state, unless it is in use further up the stack.
-    pub(crate) fn local(&self, current: &Current) -> Option<core::cell::RefMut<'_, Local>> {
+    pub(crate) fn local(&self, current: Current) -> Option<core::cell::RefMut<'_, Local>> {
         (current.key() == self.key).then(|| self.local.try_borrow_mut().ok())?
     }
 
@@ -209,7 +207,7 @@ impl Thread {
     }
 
     /// Notes time that the current thread spent on being watched, and what it is called now.
-    pub(crate) fn spend(&self, current: &Current, cost: Cost, ns: u64) {
+    pub(crate) fn spend(&self, current: Current, cost: Cost, ns: u64) {
         bump(&self.trap_ns, ns);
         self.rename(current);
         let unbatched = &self.unbatched_ns[cost as usize];
@@ -220,7 +218,7 @@ impl Thread {
     }
 
     /// Follows the current thread through exec, which gives it the process's own ID.
-    pub(crate) fn after_exec(&self, current: &Current) {
+    pub(crate) fn after_exec(&self, current: Current) {
         (self.tid).store(current.tid(&self.process.session.namespace), Relaxed);
         if let Some(mut local) = self.local(current) {
             local.opened.window = Window::new();
@@ -278,7 +276,7 @@ impl Thread {
         }
     }
 
-    pub(crate) fn rename(&self, current: &Current) {
+    pub(crate) fn rename(&self, current: Current) {
         let comm = u128::from_le_bytes(current.comm());
         self.comm[0].store(comm as u64, Relaxed);
         self.comm[1].store((comm >> 64) as u64, Relaxed);

@@ -72,7 +72,7 @@ impl Errand {
         unsafe { task_work::add(task, queued.cast()).inspect_err(|_| drop(KBox::from_raw(queued))) }
     }
 
-    fn perform(&self, current: &Current) {
+    fn perform(&self, current: Current) {
         let Some(mm) = current.mm() else {
             return;
         };
@@ -109,6 +109,6 @@ impl Errand {
 unsafe extern "C" fn run(work: *mut bindings::callback_head) {
     // SAFETY: by this function's contract; task work runs once.
     let queued = unsafe { KBox::from_raw(work.cast::<Queued>()) };
-    queued.errand.perform(&Current::get());
+    queued.errand.perform(Current::get());
     queued.errand.session().active.fetch_sub(1, SeqCst);
 }

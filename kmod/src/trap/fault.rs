@@ -6,7 +6,7 @@ use kernel::{bindings, prelude::*, sync::Arc};
 
 use super::{
     miss::{Miss, Scene},
-    settle,
+    quick, settle,
 };
 use crate::{
     logic::{
@@ -25,7 +25,7 @@ use crate::{
         mapping::{Claim, Shape},
         process::Cost,
         space::{Space, SPACES},
-        thread::{Local, Thread},
+        thread::Thread,
     },
 };
 
@@ -39,7 +39,7 @@ const COMPLETED: bindings::vm_fault_t = bindings::vm_fault_reason_VM_FAULT_COMPL
 /// # Invariants
 ///
 /// `vma` is locked until a method that takes `self` by value is called.
-struct Fault {
+pub(super) struct Fault {
     vma: *mut bindings::vm_area_struct,
     address: u64,
     flags: c_uint,
@@ -61,7 +61,7 @@ type Handler = unsafe extern "C" fn(
 /// # Safety
 ///
 /// These are the arguments of such a call.
-#[inline(never)]
+#[inline(always)]
 pub(super) unsafe fn intercept(
     vma: *mut bindings::vm_area_struct,
     address: c_ulong,
@@ -80,7 +80,7 @@ pub(super) unsafe fn intercept(
     let fault = unsafe { Fault::new(vma, address, flags, regs) };
     let pinned = Pinned::new();
     let space = SPACES.get(Space::key(fault.vma().mm()), &pinned)?;
-    Some(match fault.trap(space, &pinned) {
+    Some(match quick::trap(&fault, space, &pinned) {
         Some(()) => handled,
         None => handle,
     })
@@ -127,7 +127,15 @@ impl Fault {
         }
     }
 
-    fn vma(&self) -> &Vma {
+    pub(super) fn address(&self) -> u64 {
+        self.address
+    }
+
+    pub(super) fn current(&self) -> Current {
+        self.current
+    }
+
+    pub(super) fn vma(&self) -> &Vma {
         // SAFETY: by the invariant.
         unsafe { Vma::from_raw(self.vma) }
     }
@@ -147,56 +155,17 @@ impl Fault {
     }
 
     /// Whether the CPU raised the fault, rather than kernel code that asks for a page.
-    fn is_from_cpu(&self) -> bool {
+    pub(super) fn is_from_cpu(&self) -> bool {
         !self.regs.is_null()
     }
 
-    fn is_user(&self) -> bool {
+    pub(super) fn is_user(&self) -> bool {
         self.has(bindings::fault_flag_FAULT_FLAG_USER)
-    }
-
-    /// Handles a miss on a poisoned page, if that takes no allocation, no wait and no real fault.
-    #[inline(always)]
-    fn trap(&self, space: &Space, pinned: &Pinned) -> Option<()> {
-        self.is_from_cpu().then_some(())?;
-        let (vma, current, entered_ns) = (self.vma(), &self.current, now_ns());
-        let thread = Thread::current(current, space, pinned)?;
-        let mut local = thread.local(current)?;
-        let Local {
-            opened,
-            recent,
-            meter,
-        } = &mut *local;
-        if self.is_user() && meter.wants_rerun(current, self.address, entered_ns) {
-            return Some(());
-        }
-        if space.uncovered(vma).is_some() || thread.must_wait(self.is_user(), pinned) {
-            return None;
-        }
-        let shape = Shape::of(vma, None);
-        let mapping = recent.get(shape, || thread.process.mappings.find(vma, shape))?;
-        let (page, entry) = tables::open_unlocked(vma, self.address, pinned)?;
-        let miss = self.miss(page, entry, entered_ns)?;
-        let stepping = miss.account(
-            &Scene {
-                space,
-                thread,
-                mapping,
-                vma: Some(vma),
-                current,
-                pinned,
-            },
-            opened,
-        );
-        if let Some(spent_ns) = meter.trapped(current, entered_ns, stepping) {
-            thread.spend(current, Cost::Sampled, spent_ns);
-        }
-        Some(())
     }
 
     /// The miss that this fault stands for, if the access now gets through `entry`.
     #[inline(always)]
-    fn miss(&self, page: Page, entry: Entry, time_ns: u64) -> Option<Miss> {
+    pub(super) fn miss(&self, page: Page, entry: Entry, time_ns: u64) -> Option<Miss> {
         entry.permits(self.access()).then_some(Miss {
             page,
             address: self.address,
@@ -209,9 +178,9 @@ impl Fault {
     }
 
     fn slow(self, space: &Space) -> bindings::vm_fault_t {
-        let stopwatch = Stopwatch::start(&self.current);
+        let stopwatch = Stopwatch::start(self.current);
         let own = self.current.runs(self.vma().mm());
-        let thread = own.then(|| Thread::enrol(&self.current, space)).flatten();
+        let thread = own.then(|| Thread::enrol(self.current, space)).flatten();
         let mut counted = None;
         if let Some(thread) = thread.filter(|_| self.is_from_cpu()) {
             let may_retry = self.has(bindings::fault_flag_FAULT_FLAG_ALLOW_RETRY);
@@ -220,7 +189,7 @@ impl Fault {
                 return self.wait_for_reader();
             }
             let (mapping, known) = self.mapping(space, &thread);
-            if !known && self.trap(space, &Pinned::new()).is_some() {
+            if !known && quick::trap(&self, space, &Pinned::new()).is_some() {
                 return HANDLED;
             }
             counted = mapping.map(|mapping| (thread, mapping));
@@ -228,7 +197,7 @@ impl Fault {
         self.pass_on(space, counted, stopwatch)
     }
 
-    /// The record to count in, if the VMA is covered, and whether `trap` had it to hand.
+    /// The record to count in, if the VMA is covered, and whether the thread had it to hand.
     fn mapping(&self, space: &Space, thread: &Thread) -> (Option<Claim>, bool) {
         let (vma, process) = (self.vma(), &thread.process);
         if space.uncovered(vma).is_some() {
@@ -236,10 +205,10 @@ impl Fault {
         }
         let shape = Shape::of(vma, None);
         let remember = |fresh: Option<Claim>| {
-            let mut local = thread.local(&self.current)?;
+            let mut local = thread.local(self.current)?;
             local
                 .recent
-                .get(shape, || fresh)
+                .get(vma, || fresh)
                 .map(|claim| Claim::new(claim))
         };
         if let Some(known) = remember(None) {
@@ -284,15 +253,15 @@ impl Fault {
         let key = &raw const nearby as usize;
         space.holds.begin(key, nearby);
         let before = self.open(nearby);
-        let mut spent_ns = stopwatch.lap(&self.current);
+        let mut spent_ns = stopwatch.lap(self.current);
         // SAFETY: these are the arguments that the caller passed.
         let result = unsafe {
             bindings::handle_mm_fault(self.vma, self.address as usize, self.flags, self.regs)
         };
-        stopwatch = Stopwatch::start(&self.current);
+        stopwatch = Stopwatch::start(self.current);
         space.holds.end(key);
 
-        let (current, pinned) = (&self.current, Pinned::new());
+        let (current, pinned) = (self.current, Pinned::new());
         let finished = result & (RETRY | c::btop_tlb_VM_FAULT_ERROR) == 0;
         // The handler may have mapped the neighbours too, and those need poison.
         let mut mapped = nearby;

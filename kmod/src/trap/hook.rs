@@ -4,23 +4,15 @@
 
 use kernel::{bindings, error::to_result, mm::Mm, prelude::*, types::Opaque};
 
-use super::{errand::Errand, fault};
+use super::fault;
 use crate::{
     abi,
-    sys::{
-        c,
-        cpu::Pinned,
-        task::{group_key, Current},
-        vma::Vma,
-    },
-    target::{process::PROCESSES, space::SPACES, sweep},
+    sys::{c, cpu::Pinned, vma::Vma},
+    target::{space::SPACES, sweep},
 };
 
-const FUNCTIONS: [&CStr; 3] = [
-    c"handle_mm_fault",
-    c"__x64_sys_prctl",
-    c"copy_hugetlb_page_range",
-];
+/// It is not exported, so ftrace has to search every function's name for it.
+const HUGETLB_FORK: &CStr = c"copy_hugetlb_page_range";
 /// The call to ftrace is within this many bytes of a function's start.
 const PROLOGUE_BYTES: usize = 16;
 /// Switching the hook off takes a grace period of RCU tasks, so it is left to a work item. That
@@ -69,15 +61,22 @@ impl Hook {
                 (bindings::FTRACE_OPS_FL_IPMODIFY | bindings::FTRACE_OPS_FL_PERMANENT) as usize;
         }
         let hook = Self(());
-        for function in FUNCTIONS {
-            // ftrace parses the name in place.
-            let mut name = KVec::new();
-            name.extend_from_slice(function.to_bytes_with_nul(), GFP_KERNEL)?;
-            let len = function.count_bytes() as c_int;
-            // SAFETY: `ops` is set up, and `name` is a terminated string of that length.
-            to_result(unsafe { bindings::ftrace_set_filter(ops, name.as_mut_ptr(), len, 0) })
-                .inspect_err(|_| pr_err!("this kernel cannot trace {function:?}\n"))?;
-        }
+        // ftrace parses the name in place.
+        let mut name = KVec::new();
+        name.extend_from_slice(HUGETLB_FORK.to_bytes_with_nul(), GFP_KERNEL)?;
+        let (handler, len) = (
+            bindings::handle_mm_fault as usize,
+            HUGETLB_FORK.count_bytes(),
+        );
+        // SAFETY: `ops` is set up, and `name` is a terminated string of that length.
+        let results = unsafe {
+            [
+                bindings::ftrace_set_filter_ip(ops, handler, 0, 0),
+                bindings::ftrace_set_filter(ops, name.as_mut_ptr(), len as c_int, 0),
+            ]
+        };
+        (results.into_iter().try_for_each(to_result))
+            .inspect_err(|_| pr_err!("this kernel cannot trace its fault handler\n"))?;
         Ok(hook)
     }
 }
@@ -132,7 +131,8 @@ extern "C" fn switch_off(_: *mut bindings::work_struct) {
     }
 }
 
-/// Runs at the start of each of `FUNCTIONS`, in every process. It may not sleep.
+/// Runs at the start of `handle_mm_fault` and of [`HUGETLB_FORK`], in every process. It may not
+/// sleep.
 ///
 /// # Safety
 ///
@@ -145,40 +145,34 @@ unsafe extern "C" fn on_call(
 ) {
     // On x86-64 this is a `pt_regs` in which the arguments and the instruction pointer are valid.
     let regs = regs.cast::<bindings::pt_regs>();
-    // SAFETY: as above.
-    let (first, fourth) = unsafe { ((*regs).di, (*regs).cx) };
-    if ip.wrapping_sub(bindings::handle_mm_fault as usize) < PROLOGUE_BYTES {
-        // SAFETY: the first argument is a locked VMA.
-        let mm = unsafe { (*(first as *const bindings::vm_area_struct)).vm_mm } as usize;
-        if SPACES.may_hold(mm) && !c::btop_tlb_within_module(caller) {
-            // SAFETY: these are the call's arguments, and the handler has the same signature.
-            unsafe {
-                if let Some(handler) = fault::intercept(
-                    first as *mut _,
-                    (*regs).si,
-                    (*regs).dx as c_uint,
-                    fourth as *mut _,
-                ) {
-                    (*regs).ip = handler as usize;
-                }
-            }
+    // SAFETY: as above. The first argument of the fault handler and the fourth of the other
+    // function are locked VMAs.
+    unsafe {
+        if ip.wrapping_sub(bindings::handle_mm_fault as usize) >= PROLOGUE_BYTES {
+            return on_hugetlb_fork(Vma::from_raw((*regs).cx as *const _));
         }
-    } else if first == c::btop_tlb_current_pt_regs() as usize {
-        // Only a system call is passed the thread's registers.
-        on_prctl(&Current::get());
-    } else {
-        // SAFETY: this is `copy_hugetlb_page_range`, whose last argument is the locked source.
-        on_hugetlb_fork(unsafe { Vma::from_raw(fourth as *const _) });
+        let mm = (*((*regs).di as *const bindings::vm_area_struct)).vm_mm;
+        if SPACES.may_hold(mm as usize) {
+            divert(regs, caller);
+        }
     }
 }
 
-#[cold]
-fn on_prctl(current: &Current) {
-    let regs = current.user_regs();
-    if regs.di as u32 == abi::PRCTL_COUNTING && regs.si <= 1 {
-        if let Some(process) = PROCESSES.get(group_key(current.task()), &Pinned::new()) {
-            let errand = Errand::Switch(process.clone(), regs.si == 1);
-            errand.send(current.task());
+/// It is apart from [`on_call`] so that the faults of other processes do not pay for its frame.
+///
+/// # Safety
+///
+/// `regs` are those of a call to `handle_mm_fault` that is about to begin.
+#[inline(never)]
+unsafe fn divert(regs: *mut bindings::pt_regs, caller: c_ulong) {
+    if c::btop_tlb_within_module(caller) {
+        return;
+    }
+    // SAFETY: these are the call's arguments, and a handler has the same signature.
+    unsafe {
+        let (vma, address, flags) = ((*regs).di as *mut _, (*regs).si, (*regs).dx as c_uint);
+        if let Some(handler) = fault::intercept(vma, address, flags, (*regs).cx as *mut _) {
+            (*regs).ip = handler as usize;
         }
     }
 }

@@ -39,7 +39,7 @@ pub(crate) struct Meter {
 impl Meter {
     /// Whether the handler should return at once, so that the fault happens again.
     #[inline(always)]
-    pub(super) fn wants_rerun(&mut self, current: &Current, address: u64, entered_ns: u64) -> bool {
+    pub(super) fn wants_rerun(&mut self, current: Current, address: u64, entered_ns: u64) -> bool {
         self.rerun_due && self.rerun(current, address, entered_ns)
     }
 
@@ -47,7 +47,7 @@ impl Meter {
     #[inline(always)]
     pub(super) fn trapped(
         &mut self,
-        current: &Current,
+        current: Current,
         entered_ns: u64,
         stepping: bool,
     ) -> Option<u64> {
@@ -59,7 +59,7 @@ impl Meter {
     }
 
     /// The cost of the step that is ending, if it followed a trap.
-    pub(super) fn stepped(&mut self, current: &Current) -> u64 {
+    pub(super) fn stepped(&mut self, current: Current) -> u64 {
         self.step.take().map_or(0, |stopwatch| {
             let took_ns = stopwatch.until(current, now_ns());
             took_ns.map_or(self.round_trip_ns, |ns| {
@@ -69,7 +69,7 @@ impl Meter {
     }
 
     #[cold]
-    fn time(&mut self, current: &Current, entered_ns: u64, stepping: bool) -> u64 {
+    fn time(&mut self, current: Current, entered_ns: u64, stepping: bool) -> u64 {
         let left_ns = now_ns();
         let traps = u64::from(self.untimed - self.countdown) + 1;
         self.timed = self.timed.wrapping_add(1);
@@ -91,7 +91,7 @@ impl Meter {
     }
 
     #[cold]
-    fn rerun(&mut self, current: &Current, address: u64, entered_ns: u64) -> bool {
+    fn rerun(&mut self, current: Current, address: u64, entered_ns: u64) -> bool {
         let Some((expected, stopwatch)) = self.rerun.take() else {
             // The handler's own time takes in a reading of the clock, so this must leave one out.
             let (before_ns, left_ns) = (now_ns(), now_ns());

@@ -38,7 +38,7 @@ pub(super) struct Scene<'a> {
     pub(super) mapping: &'a Claim,
     /// The VMA, which is covered, if it is still locked.
     pub(super) vma: Option<&'a Vma>,
-    pub(super) current: &'a Current,
+    pub(super) current: Current,
     pub(super) pinned: &'a Pinned,
 }
 
@@ -76,6 +76,21 @@ impl Closer<'_> {
     }
 }
 
+/// Closes the page that a user's miss in `vma` pushed out of the window, or has it closed later.
+#[inline(never)]
+pub(super) fn close_oldest(
+    space: &Space,
+    thread: &Arc<Thread>,
+    vma: &Vma,
+    page: Page,
+    opened: &mut Opened,
+) {
+    if (space.close(vma.mm(), Some(vma), page, &Pinned::new())).is_err() {
+        opened.deferred.add(page.span());
+        settle::hand_over(thread, space, opened, Current::get());
+    }
+}
+
 /// Closes the pages of an instruction that has been stepped over.
 pub(super) fn after_step(space: &Space, mm: &MmWithUser, opened: &mut Opened) {
     let closer = Closer {
@@ -90,7 +105,7 @@ pub(super) fn after_step(space: &Space, mm: &MmWithUser, opened: &mut Opened) {
 
 impl Miss {
     /// Does all that follows from the miss. Returns whether the thread will now be single-stepped.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn account(self, scene: &Scene<'_>, opened: &mut Opened) -> bool {
         let Scene {
             space,
@@ -111,15 +126,8 @@ impl Miss {
         };
         let slice = space.slice();
         let sampled = slice.contains(self.page);
-        // With every page poisoned, the next misses come soon enough to close this one. In a
-        // sample they do not, so the page is closed by stepping over the instruction.
-        let lazy = space.tlb() == Tlb::Hardware && slice.is_whole();
-        let is_new = if lazy && self.user && !opened.window.holds(self.page) {
-            if let Some(oldest) = opened.window.append(self.page, true) {
-                closer.close(oldest, &mut opened.deferred);
-            }
-            true
-        } else if self.user {
+        let lazy = space.closes_lazily(slice);
+        let is_new = if self.user {
             !sampled || self.admit_user(&closer, scene, opened, lazy)
         } else {
             !sampled || self.admit_kernel(&closer, scene, opened, lazy)
@@ -139,7 +147,6 @@ impl Miss {
     }
 
     /// Returns whether this is a miss, rather than a trap that the module caused itself.
-    #[inline(never)]
     fn admit_user(
         self,
         closer: &Closer<'_>,
@@ -173,7 +180,6 @@ impl Miss {
     }
 
     /// As [`Self::admit_user`].
-    #[inline(never)]
     fn admit_kernel(
         self,
         closer: &Closer<'_>,
@@ -206,8 +212,9 @@ impl Miss {
         Some(lookup)
     }
 
+    /// Counts the miss, and samples it.
     #[inline(always)]
-    fn record(self, scene: &Scene<'_>, weight: u16, epoch: u8) {
+    pub(super) fn record(self, scene: &Scene<'_>, weight: u16, epoch: u8) {
         let Scene {
             thread, mapping, ..
         } = *scene;
@@ -220,7 +227,7 @@ impl Miss {
             &thread.process.session.rings,
             scene.current.user_regs().ip as u64,
         );
-        let sample = || abi::Miss {
+        let sample = abi::Miss {
             time_ns: rings.timestamp(self.time_ns),
             ip,
             address: self.address,
@@ -240,7 +247,7 @@ impl Miss {
 }
 
 /// A hash of the registers. It stays the same while one instruction keeps faulting.
-fn fingerprint(current: &Current) -> u64 {
+fn fingerprint(current: Current) -> u64 {
     let r = current.user_regs();
     let registers = [
         r.ip, r.sp, r.ax, r.bx, r.cx, r.dx, r.si, r.di, r.bp, r.r8, r.r9, r.r10, r.r11, r.r12,

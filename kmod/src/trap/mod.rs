@@ -9,5 +9,6 @@ pub(crate) mod meter;
 pub(crate) mod miss;
 pub(crate) mod notifier;
 pub(crate) mod probes;
+mod quick;
 pub(crate) mod settle;
 pub(crate) mod step;

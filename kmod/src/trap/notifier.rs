@@ -122,13 +122,13 @@ impl Change<'_> {
     /// This can run in reclaim, so it takes no sleeping lock and allocates nothing.
     fn start(&self) {
         let (space, current) = (self.space, Current::get());
-        let (mut stopwatch, mut spent_ns) = (Stopwatch::start(&current), 0);
+        let (mut stopwatch, mut spent_ns) = (Stopwatch::start(current), 0);
         space.holds.begin(self.key, self.span);
         if space.clean.load(SeqCst) {
             return;
         }
         sweep::open_all(self.mm, self.span, || {
-            spent_ns += stopwatch.lap(&current);
+            spent_ns += stopwatch.lap(current);
             if self.may_sleep {
                 cpu::yield_if_due();
             }
@@ -148,7 +148,7 @@ impl Change<'_> {
         let current = Current::get();
         self.space.holds.end(self.key);
         if !self.unmaps || (current.runs(self.mm) && current.syscall() == Some(settle::MREMAP)) {
-            settle::defer(self.space, self.mm, self.span, &current, &Pinned::new());
+            settle::defer(self.space, self.mm, self.span, current, &Pinned::new());
         }
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Follows fork, exec, exit and signals through tracepoints. None of the probes may sleep.
+//! Follows fork, exec, exit, signals and `prctl` through tracepoints. None of the probes may sleep.
 //!
 //! They stay registered while the module is loaded, because a step can outlast its watch. For a
 //! task that is not watched, each is a lookup.
@@ -11,7 +11,7 @@ use kernel::{bindings, error::to_result, prelude::*, task::Task, types::Opaque};
 
 use super::{errand::Errand, step};
 use crate::{
-    abi::Target,
+    abi::{Target, PRCTL_COUNTING},
     control::roster,
     sys::{
         c,
@@ -86,7 +86,7 @@ fn find_tracepoint(name: &CStr) -> Option<NonNull<bindings::tracepoint>> {
 ///
 /// `debug_trap` is on the die notifier chain.
 pub(crate) struct Probes {
-    _probes: [Probe; 4],
+    _probes: [Probe; 5],
     debug_trap: KBox<Opaque<bindings::notifier_block>>,
 }
 
@@ -104,6 +104,7 @@ impl Probes {
                 Probe::register(c"sched_process_exec", on_exec as *mut c_void)?,
                 Probe::register(c"sched_process_exit", on_exit as *mut c_void)?,
                 Probe::register(c"signal_deliver", on_signal as *mut c_void)?,
+                Probe::register(c"task_prctl_unknown", on_prctl as *mut c_void)?,
             ]
         };
         let block = bindings::notifier_block {
@@ -156,11 +157,27 @@ extern "C" fn on_exit(_: *mut c_void, task: &Task, is_last: bool) {
     step::end();
     let (current, pinned) = (Current::get(), Pinned::new());
     if let Some(thread) = THREADS.get(current.key(), &pinned) {
-        thread.rename(&current);
+        thread.rename(current);
         thread.retire();
     }
     if let Some(process) = PROCESSES.get(group_key(task), &pinned).filter(|_| is_last) {
         process.end(Target::EXITED);
+    }
+}
+
+extern "C" fn on_prctl(
+    _: *mut c_void,
+    option: c_int,
+    on: c_ulong,
+    _third: c_ulong,
+    _fourth: c_ulong,
+    _fifth: c_ulong,
+) {
+    let (current, pinned) = (Current::get(), Pinned::new());
+    if option as u32 == PRCTL_COUNTING && on <= 1 {
+        if let Some(process) = PROCESSES.get(group_key(current.task()), &pinned) {
+            Errand::Switch(process.clone(), on == 1).send(current.task());
+        }
     }
 }
 

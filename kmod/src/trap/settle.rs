@@ -53,7 +53,7 @@ impl Settler {
 }
 
 /// Has `span` poisoned soon: before the current thread runs user code again, if it is the space's.
-pub(super) fn defer(space: &Space, mm: &Mm, span: Span, current: &Current, pinned: &Pinned) {
+pub(super) fn defer(space: &Space, mm: &Mm, span: Span, current: Current, pinned: &Pinned) {
     if span.is_empty() || !space.is_armed() {
         return;
     }
@@ -72,7 +72,7 @@ pub(super) fn hand_over(
     thread: &Arc<Thread>,
     space: &Space,
     opened: &mut Opened,
-    current: &Current,
+    current: Current,
 ) {
     if !request(thread, current) {
         core::iter::from_fn(|| opened.deferred.pop()).for_each(|span| space.postpone(span));
@@ -80,7 +80,7 @@ pub(super) fn hand_over(
 }
 
 /// Queues the task work of the current thread, whose record this is. It neither sleeps nor locks.
-pub(super) fn request(thread: &Arc<Thread>, current: &Current) -> bool {
+pub(super) fn request(thread: &Arc<Thread>, current: Current) -> bool {
     let settler = &thread.settler;
     if settler.queued.load(Relaxed) {
         return true;
@@ -132,12 +132,12 @@ unsafe extern "C" fn run(work: *mut bindings::callback_head) {
         thread.unregister();
     } else if let Some(mm) = current.mm() {
         if let Some(space) = SPACES.get_owned(Space::key(mm)) {
-            settle(&thread, &space, mm, &current);
+            settle(&thread, &space, mm, current);
         }
     }
 }
 
-fn settle(thread: &Thread, space: &Space, mm: &MmWithUser, current: &Current) {
+fn settle(thread: &Thread, space: &Space, mm: &MmWithUser, current: Current) {
     let Some(mut local) = thread.local(current) else {
         return;
     };

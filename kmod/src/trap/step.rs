@@ -69,7 +69,7 @@ impl Stepper {
 }
 
 /// Whether the current thread has the trap flag set by this module. A debugger can take it over.
-pub(super) fn is_under_way(thread: &Thread, current: &Current) -> bool {
+pub(super) fn is_under_way(thread: &Thread, current: Current) -> bool {
     // SAFETY: both are thread flags.
     let is_ours = || unsafe {
         c::btop_tlb_test_thread_flag(bindings::TIF_FORCED_TF)
@@ -79,7 +79,7 @@ pub(super) fn is_under_way(thread: &Thread, current: &Current) -> bool {
 }
 
 /// Has the current thread trap after its next user instruction, if that is safe.
-pub(super) fn begin(thread: &Arc<Thread>, current: &Current) -> bool {
+pub(super) fn begin(thread: &Arc<Thread>, current: Current) -> bool {
     if current.user_regs().flags & TRAP_FLAG != 0 {
         return is_under_way(thread, current);
     }
@@ -113,10 +113,10 @@ pub(super) fn begin(thread: &Arc<Thread>, current: &Current) -> bool {
 pub(super) fn end() -> bool {
     let (current, pinned) = (Current::get(), Pinned::new());
     let thread = THREADS.get(current.key(), &pinned);
-    thread.is_some_and(|thread| thread.stepper.is_stepping() && finish(thread, &current))
+    thread.is_some_and(|thread| thread.stepper.is_stepping() && finish(thread, current))
 }
 
-fn finish(thread: &Arc<Thread>, current: &Current) -> bool {
+fn finish(thread: &Arc<Thread>, current: Current) -> bool {
     let ours = is_under_way(thread, current);
     if ours {
         // SAFETY: these are the current thread's own flags and user registers.
