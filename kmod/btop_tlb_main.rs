@@ -14,7 +14,7 @@
 //!    `vitals` and VMA index, the registries' and the roster's.
 //!
 //! The notifier takes 4 and 5 only. No lock is taken from an interrupt. The one lock of the
-//! scheduler's, in `task_work::cancel`, is taken with nothing below 3 held.
+//! scheduler's, in `task_work::cancel`, is taken last, and nothing is taken under it.
 
 #[allow(dead_code, unreachable_pub)]
 #[path = "../shared-abi/src/abi.rs"]

@@ -50,7 +50,7 @@ impl Rings {
     /// Allocates the rings, and fills in their layout.
     pub(crate) fn new(config: &mut Config) -> Result<Self> {
         config.rings = nr_cpu_ids();
-        let fit = config.ring_bytes / config.rings / size_of::<Miss>() as u32;
+        let fit = config.ring_bytes / config.rings.max(1) / size_of::<Miss>() as u32;
         config.ring_capacity = 1 << fit.max(MIN_CAPACITY).ilog2();
         let memory = c::btop_tlb_vmalloc_user(config.mapping_len());
         let mut this = Self {

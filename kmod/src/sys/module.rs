@@ -2,6 +2,8 @@
 
 //! Keeping the module's code alive for as long as something may run it.
 
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use kernel::bindings;
 
 use super::c;
@@ -33,18 +35,40 @@ impl Drop for ModuleRef {
     }
 }
 
+static AWAITED: AtomicUsize = AtomicUsize::new(0);
+
+/// Belongs to an object that a callback is yet to free. Unloading waits for it, and is not refused.
+pub(crate) struct Awaited(());
+
+impl Awaited {
+    pub(crate) fn new() -> Self {
+        AWAITED.fetch_add(1, SeqCst);
+        Self(())
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        AWAITED.fetch_sub(1, SeqCst);
+    }
+}
+
 /// When dropped, waits for the code that runs without a [`ModuleRef`].
 pub(crate) struct Stragglers;
 
 impl Drop for Stragglers {
     fn drop(&mut self) {
         c::btop_tlb_tracepoint_synchronize();
-        // SAFETY: these only wait, and a module's exit may sleep. In order, they wait for threads
-        // that are still in a trap or returning from dropping the last reference, for notifiers
-        // to be freed, and for registry nodes to be freed.
+        // SAFETY: these only wait, and a module's exit may sleep. In order, they wait for notifiers
+        // to be freed, for threads that are still in a trap or returning from dropping the last
+        // reference, and for registry nodes to be freed.
         unsafe {
+            // This waits for a grace period, but not for the callbacks on other CPUs.
+            while AWAITED.load(SeqCst) != 0 {
+                bindings::mmu_notifier_synchronize();
+                bindings::schedule_timeout_idle(1);
+            }
             bindings::synchronize_rcu_tasks();
-            bindings::mmu_notifier_synchronize();
             bindings::rcu_barrier();
         }
     }

@@ -231,9 +231,9 @@ impl Drop for Table<'_> {
 
 /// Opens the entry of `address` in a locked VMA, if it is poisoned. Returns the entry as opened.
 ///
-/// Unlike poisoning, this needs no table lock. The kernel changes an entry only after the notifier
-/// has opened it, but for clearing its accessed bit, and the worst that can do is to put the poison
-/// back.
+/// Unlike poisoning, this needs no table lock. The kernel changes an entry's frame or permissions
+/// only after the notifier has opened it. The worst that its other writes can do, such as that of
+/// the accessed bit, is to put the poison back.
 #[inline(always)]
 pub(crate) fn open_unlocked(vma: &Vma, address: u64, pinned: &Pinned) -> Option<(Page, Entry)> {
     // SAFETY: as for `Table::in_vma`.

@@ -10,7 +10,7 @@ use core::{
     },
 };
 
-use kernel::{prelude::*, sync::Arc};
+use kernel::{prelude::*, sync::Arc, task::Task};
 
 use super::{
     counters::{bump, Counters, Kind, Unread},
@@ -231,17 +231,13 @@ impl Thread {
         self.unread.mark();
         self.gone.store(true, Release);
         self.unread.mark();
-        if self.stepper.close() {
-            let pinned = Pinned::new();
-            if THREADS
-                .get(self.key, &pinned)
-                .is_some_and(|it| core::ptr::eq(&**it, self))
-            {
-                // SAFETY: the key is the task, which has yet to leave the exit probe. It is freed
-                // a grace period after that at the earliest.
-                unsafe { settle::withdraw(self, self.key as *mut _) };
-            }
-            self.unregister();
+        self.stepper.close();
+        let pinned = Pinned::new();
+        let registered = THREADS.get(self.key, &pinned);
+        if let Some(thread) = registered.filter(|it| core::ptr::eq(&***it, self)) {
+            // SAFETY: the key is the task, which has yet to leave the exit probe. It is freed a
+            // grace period after that at the earliest.
+            settle::dismiss(thread, unsafe { &*(self.key as *const Task) });
         }
     }
 

@@ -87,6 +87,10 @@ impl Drop for Hook {
         unsafe {
             bindings::cancel_delayed_work_sync(STATICS.switch_off.get());
             switch_off(core::ptr::null_mut());
+            // To go on with the hook in place would make the next page fault run freed code.
+            while STATE.lock().on {
+                bindings::schedule_timeout_idle(isize::MAX);
+            }
             bindings::ftrace_free_filter(STATICS.ops.get());
         }
     }
@@ -126,8 +130,10 @@ extern "C" fn switch_off(_: *mut bindings::work_struct) {
     let mut state = STATE.lock();
     if state.on && state.users == 0 {
         // SAFETY: the ops are registered, as the mutex shows.
-        unsafe { bindings::unregister_ftrace_function(STATICS.ops.get()) };
-        state.on = false;
+        state.on = unsafe { bindings::unregister_ftrace_function(STATICS.ops.get()) } != 0;
+        if state.on {
+            pr_err!("ftrace has shut down with the hook in place; reboot instead of unloading\n");
+        }
     }
 }
 

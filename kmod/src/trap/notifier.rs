@@ -26,6 +26,7 @@ use crate::{
     sys::{
         c,
         cpu::{self, Pinned, Stopwatch},
+        module::Awaited,
         task::Current,
     },
     target::{process::Cost, space::Space, sweep},
@@ -44,6 +45,7 @@ struct Subscription {
     /// First, so that the callbacks are handed the subscription's own address.
     raw: Opaque<bindings::mmu_notifier>,
     space: Arc<Space>,
+    _awaited: Awaited,
 }
 
 /// # Invariants
@@ -60,7 +62,12 @@ impl Notifier {
             ops: &OPS,
             ..pin_init::zeroed()
         });
-        let subscription = KBox::new(Subscription { raw, space }, GFP_KERNEL)?;
+        let subscription = Subscription {
+            raw,
+            space,
+            _awaited: Awaited::new(),
+        };
+        let subscription = KBox::new(subscription, GFP_KERNEL)?;
         // SAFETY: the address space has users, its lock is held as the call requires, and on
         // success the subscription is leaked below.
         to_result(unsafe {

@@ -2,16 +2,17 @@
 
 //! Poisons, on a thread's way back to user mode, what it had to leave open in the kernel.
 
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kernel::{
     bindings,
     mm::{Mm, MmWithUser},
     sync::Arc,
+    task::Task,
     types::Opaque,
 };
 
-use super::miss;
+use super::{miss, step};
 use crate::{
     logic::page::Span,
     sys::{cpu::Pinned, module::ModuleRef, task::Current, task_work},
@@ -30,14 +31,14 @@ pub(super) const MREMAP: usize = 25;
 ///
 /// # Invariants
 ///
-/// While `queued`, `work` is on the thread's list and owns a reference to the `Thread` and one to
-/// the module.
+/// Only whoever sets `queued` puts `work` on the thread's list. There it owns a reference to the
+/// `Thread` and one to the module.
 pub(crate) struct Settler {
     work: Opaque<bindings::callback_head>,
     queued: AtomicBool,
 }
 
-// SAFETY: `work` is used only by the thread that it belongs to, and by nobody once dropped.
+// SAFETY: `queued` guards `work`, and nobody uses it once it is dropped.
 unsafe impl Send for Settler {}
 
 impl Settler {
@@ -76,41 +77,48 @@ pub(super) fn hand_over(
 ) {
     if !request(thread, current) {
         core::iter::from_fn(|| opened.deferred.pop()).for_each(|span| space.postpone(span));
+    } else if thread.stepper.is_closed() {
+        // The watch ended during this fault, perhaps too early to see the work.
+        dismiss(thread, current.task());
     }
 }
 
 /// Queues the task work of the current thread, whose record this is. It neither sleeps nor locks.
 pub(super) fn request(thread: &Arc<Thread>, current: Current) -> bool {
+    !current.never_returns_to_user() && queue(thread, current.task())
+}
+
+fn queue(thread: &Arc<Thread>, task: &Task) -> bool {
     let settler = &thread.settler;
-    if settler.queued.load(Relaxed) {
+    if settler.queued.load(SeqCst) || settler.queued.swap(true, SeqCst) {
         return true;
     }
-    let Some(module) = ModuleRef::get().filter(|_| !current.never_returns_to_user()) else {
-        return false;
-    };
-    let references = (thread.clone(), module);
+    let references = ModuleRef::get().map(|module| (thread.clone(), module));
     // SAFETY: the work is not queued, and it lives as long as `references`.
-    if unsafe { task_work::add(current.task(), settler.work.get()) }.is_err() {
+    if references.is_none() || unsafe { task_work::add(task, settler.work.get()) }.is_err() {
+        settler.queued.store(false, SeqCst);
         return false;
     }
     // INVARIANT: the references go to the work.
     core::mem::forget(references);
-    settler.queued.store(true, Relaxed);
     true
 }
 
-/// Takes back the work of a thread that is no longer watched. If the thread is asleep in a system
-/// call, the work would otherwise keep the module loaded until that returns.
-///
-/// # Safety
-///
-/// `task` is the thread's, and is alive. The caller holds a reference to `thread`.
-pub(crate) unsafe fn withdraw(thread: &Thread, task: *mut bindings::task_struct) {
-    // SAFETY: the task is alive. If the work was on its list, its two references are ours now.
-    unsafe {
-        if task_work::cancel(task, thread.settler.work.get()) {
-            drop((Arc::from_raw(thread), ModuleRef::reclaim()));
+/// Lets go of the thread of `task`, whose stepper is closed.
+pub(crate) fn dismiss(thread: &Arc<Thread>, task: &Task) {
+    if !thread.stepper.is_done_for_good() {
+        // If a debugger has cancelled the step, no debug trap will come to end it.
+        queue(thread, task);
+    }
+    if thread.stepper.is_done_for_good() {
+        // If the thread is asleep in a system call, the work would keep the module loaded.
+        // SAFETY: the task is alive. If the work was on its list, its two references are ours now.
+        unsafe {
+            if task_work::cancel(task.as_ptr(), thread.settler.work.get()) {
+                drop((Arc::<Thread>::from_raw(&**thread), ModuleRef::reclaim()));
+            }
         }
+        thread.unregister();
     }
 }
 
@@ -126,9 +134,10 @@ unsafe extern "C" fn run(work: *mut bindings::callback_head) {
             Arc::from_raw(work.byte_sub(offset).cast::<Thread>()),
         )
     };
-    thread.settler.queued.store(false, Relaxed);
+    thread.settler.queued.store(false, SeqCst);
     let current = Current::get();
-    if thread.stepper.is_done_for_good() {
+    if thread.stepper.is_closed() {
+        step::end_for(&thread, current);
         thread.unregister();
     } else if let Some(mm) = current.mm() {
         if let Some(space) = SPACES.get_owned(Space::key(mm)) {

@@ -42,9 +42,9 @@ pub(crate) struct Stepper {
 }
 
 impl Stepper {
-    /// Allows no more steps. Returns `false` if one is under way: the thread's record must then
-    /// stay where the debug trap can find it.
-    pub(crate) fn close(&self) -> bool {
+    /// Allows no more steps. While one is under way, the thread's record must stay where the debug
+    /// trap can find it.
+    pub(crate) fn close(&self) {
         let module = ModuleRef::get();
         let pin = if module.is_some() { PINS_MODULE } else { 0 };
         let close = |state| Some(state | CLOSED | if state == STEPPING { pin } else { 0 });
@@ -52,7 +52,10 @@ impl Stepper {
         if before == STEPPING {
             core::mem::forget(module);
         }
-        before & STEPPING == 0
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.state.load(SeqCst) & CLOSED != 0
     }
 
     pub(super) fn is_done_for_good(&self) -> bool {
@@ -83,10 +86,8 @@ pub(super) fn begin(thread: &Arc<Thread>, current: Current) -> bool {
     if current.user_regs().flags & TRAP_FLAG != 0 {
         return is_under_way(thread, current);
     }
-    if thread.stepper.is_stepping() {
-        // A debugger took the flag away, so the last step never ended.
-        finish(thread, current);
-    }
+    // If a debugger took the flag away, the last step never ended.
+    end_for(thread, current);
     if current.is_debugged() {
         thread.process.note(abi::Target::DEBUGGED);
         return false;
@@ -113,10 +114,14 @@ pub(super) fn begin(thread: &Arc<Thread>, current: Current) -> bool {
 pub(super) fn end() -> bool {
     let (current, pinned) = (Current::get(), Pinned::new());
     let thread = THREADS.get(current.key(), &pinned);
-    thread.is_some_and(|thread| thread.stepper.is_stepping() && finish(thread, current))
+    thread.is_some_and(|thread| end_for(thread, current))
 }
 
-fn finish(thread: &Arc<Thread>, current: Current) -> bool {
+/// As [`end`], given the current thread's record.
+pub(super) fn end_for(thread: &Arc<Thread>, current: Current) -> bool {
+    if !thread.stepper.is_stepping() {
+        return false;
+    }
     let ours = is_under_way(thread, current);
     if ours {
         // SAFETY: these are the current thread's own flags and user registers.
