@@ -106,14 +106,15 @@ fn picker(processes: usize) -> Result<f64> {
     }
     let mut list = ProcessList::new(Proc::default());
     let visible: Vec<_> = list
-        .refresh(&[])
+        .refresh()
         .iter()
         .rev()
         .take(50)
         .map(|row| row.id)
         .collect();
     least_ns(|| {
-        black_box(list.refresh(&visible));
+        list.refresh();
+        black_box(list.detail(&visible));
         Ok(())
     })
 }

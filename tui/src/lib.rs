@@ -10,6 +10,7 @@ pub mod container;
 pub mod cost;
 mod doctor;
 pub mod engine;
+mod host;
 mod lab;
 pub mod machine;
 mod manual;

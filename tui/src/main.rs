@@ -1,12 +1,17 @@
 //! The `btop-tlb` command.
 
 use std::process::ExitCode;
+use std::sync::atomic::AtomicBool;
 
 use btop_tlb::cli::Cli;
 use btop_tlb::monitor::LaunchError;
 use clap::Parser;
 
 fn main() -> ExitCode {
+    // This turns a limit on file sizes from a crash into an error. Unlike ignoring the signal, it
+    // does not pass to a command.
+    static TOO_LARGE: AtomicBool = AtomicBool::new(false);
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, &TOO_LARGE);
     Cli::parse().run().unwrap_or_else(|error| {
         btop_tlb::text::tell(&format!("{error:#}"));
         error

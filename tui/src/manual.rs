@@ -9,12 +9,13 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 
 use crate::cli::Cli;
+use crate::text::unless_closed;
 
 /// Prints one man page that covers every command.
 pub fn print_man_page() -> Result<ExitCode> {
     let mut program = Cli::command().disable_help_subcommand(true);
     program.build();
-    let out = &mut io::stdout().lock();
+    let out = &mut Vec::new();
     let page = Man::new(program.clone());
     page.render_title(out)?;
     page.render_name_section(out)?;
@@ -22,6 +23,7 @@ pub fn print_man_page() -> Result<ExitCode> {
     page.render_description_section(out)?;
     page.render_options_section(out)?;
     write_commands(&program, program.get_name(), out)?;
+    unless_closed(io::stdout().write_all(out))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -45,6 +47,6 @@ pub fn print_completions(shell: Shell) -> Result<ExitCode> {
     // The generator panics on a failed write, so it gets a buffer.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "btop-tlb", &mut script);
-    io::stdout().write_all(&script)?;
+    unless_closed(io::stdout().write_all(&script))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -58,6 +58,14 @@ pub enum PageSize {
 }
 
 impl PageSize {
+    /// From the smallest up.
+    pub const ALL: [Self; 3] = [Self::Size4K, Self::Size2M, Self::Size1G];
+
+    /// The first address of the page of this size that holds `address`.
+    pub const fn start_of(self, address: u64) -> u64 {
+        address & !(self.bytes() - 1)
+    }
+
     /// The size in bytes.
     pub const fn bytes(self) -> u64 {
         match self {
@@ -253,7 +261,7 @@ pub struct Trapping {
     pub trap_ns: u64,
     /// The CPU time that kernel workers spent on the process's page tables.
     pub sweep_ns: u64,
-    /// The share of misses that are being trapped now.
+    /// The share of misses that are being trapped now, or that were since attach if that is less.
     pub sampled_fraction: f64,
     /// Address samples lost to full rings. The counters lose nothing.
     pub dropped_samples: u64,

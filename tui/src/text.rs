@@ -34,6 +34,14 @@ pub fn tell(message: &str) {
     let _ = writeln!(io::stderr(), "btop-tlb: {}", lines.join("\n"));
 }
 
+/// A reader such as `head` that has seen enough is no failure.
+pub fn unless_closed(printed: io::Result<()>) -> io::Result<()> {
+    match printed {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other,
+    }
+}
+
 /// Appends `c`, as an escape if a terminal would act on it.
 fn push_escaped(out: &mut String, c: char) {
     match c {
@@ -54,6 +62,12 @@ pub(crate) fn is_unsafe(c: char) -> bool {
 /// A count or rate to three figures: `987`, `12.3k`, `4.56M`.
 pub fn count(value: f64) -> String {
     scaled(value, 1000.0, &["", "k", "M", "G", "T", "P", "E"])
+}
+
+/// A [`count`], with a tilde if it is an estimate.
+pub fn marked(value: f64, estimate: bool) -> String {
+    let mark = if estimate { "~" } else { "" };
+    format!("{mark}{}", count(value))
 }
 
 /// A size to three figures: `512 B`, `12.0 KiB`, `1.50 GiB`.

@@ -204,16 +204,18 @@ fn abridge_process(process: &mut ProcessModel) -> ProcessModel {
     fn head<T: Clone>(rows: &[T]) -> Vec<T> {
         rows[..rows.len().min(KEPT_ROWS)].to_vec()
     }
-    let vmas = take(&mut process.vmas);
+    let (vmas, pages) = (take(&mut process.vmas), take(&mut process.pages));
+    let (threads, regions) = (take(&mut process.threads), take(&mut process.regions));
+    let instructions = take(&mut process.instructions);
     let copy = ProcessModel {
         vmas: head(&vmas),
-        pages: head(&process.pages),
-        threads: head(&process.threads),
-        instructions: head(&process.instructions),
-        regions: Vec::new(),
+        pages: head(&pages),
+        threads: head(&threads),
+        instructions: head(&instructions),
         ..process.clone()
     };
-    process.vmas = vmas;
+    (process.vmas, process.pages, process.threads) = (vmas, pages, threads);
+    (process.regions, process.instructions) = (regions, instructions);
     copy
 }
 

@@ -56,6 +56,10 @@ impl State {
                 self.mode = Mode::Browse;
                 return true;
             }
+            Key::Plain(KeyCode::Esc) if cursor.filter.is_empty() => {
+                self.mode = Mode::Browse;
+                return true;
+            }
             Key::Plain(KeyCode::Char(_)) if cursor.filter.len() >= MAX_FILTER => {}
             Key::Plain(KeyCode::Char(letter)) => cursor.filter.push(letter),
             Key::Plain(KeyCode::Backspace) | Key::Ctrl('h') => drop(cursor.filter.pop()),

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use super::frame::{self, BlockHeader, END};
@@ -146,6 +146,7 @@ fn open(path: &Path, mode: u32, existing: Existing) -> Result<(File, PathBuf, Pl
         return Err(Error::Exists);
     }
     let old = fs::canonicalize(path)?;
+    create.mode(mode & fs::metadata(&old)?.permissions().mode());
     let beside = old.with_added_extension(format!("{:08x}.partial", fastrand::u32(..)));
     Ok((create.open(&beside)?, beside, Place::Replacing(old)))
 }

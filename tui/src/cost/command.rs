@@ -15,7 +15,7 @@ use crate::machine::Machine;
 /// Measure afresh what a TLB miss costs on this machine
 #[derive(Args, Debug)]
 pub struct CalibrateArgs {
-    /// Then compare the predicted loss with the measured one, on three other workloads
+    /// Then compare the predicted loss with the measured one, on six other workloads
     #[arg(long)]
     validate: bool,
 }

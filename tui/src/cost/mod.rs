@@ -37,6 +37,20 @@ impl Range {
         }
     }
 
+    /// What is left of the range once nothing above `most` is possible. On a scale of ratios, the
+    /// typical value keeps its place between the ends.
+    pub fn at_most(self, most: f64) -> Self {
+        if self.high <= most || self.low >= most || self.low <= 0.0 {
+            return self.map(|value| value.min(most));
+        }
+        let place = (self.typical / self.low).log(self.high / self.low);
+        Self {
+            low: self.low,
+            typical: self.low * (most / self.low).powf(place),
+            high: most,
+        }
+    }
+
     /// Applies a function that keeps order to all three values.
     pub fn map(self, f: impl Fn(f64) -> f64) -> Self {
         Self {

@@ -25,6 +25,12 @@ pub(super) enum Workload {
     BinarySearch,
     /// Sums one column of a matrix: a fixed stride, with arithmetic in between.
     ColumnSum,
+    /// Multiplies a sparse row by a vector: random loads that feed one sum.
+    SparseDot,
+    /// Follows hash chains: each load's address is a hash of the last one's value.
+    HashChains,
+    /// Swaps each element in turn with a random one.
+    Shuffle,
 }
 
 /// One workload's result. Losses are percentages of its time on scattered lines.
@@ -64,13 +70,23 @@ impl Memory for Simulated<'_> {
 }
 
 impl Workload {
-    pub const ALL: [Self; 3] = [Self::HashCounts, Self::BinarySearch, Self::ColumnSum];
+    pub const ALL: [Self; 6] = [
+        Self::HashCounts,
+        Self::BinarySearch,
+        Self::ColumnSum,
+        Self::SparseDot,
+        Self::HashChains,
+        Self::Shuffle,
+    ];
 
     pub const fn name(self) -> &'static str {
         match self {
             Self::HashCounts => "hash counts",
             Self::BinarySearch => "binary search",
             Self::ColumnSum => "column sum",
+            Self::SparseDot => "sparse dot",
+            Self::HashChains => "hash chains",
+            Self::Shuffle => "shuffle",
         }
     }
 
@@ -80,6 +96,9 @@ impl Workload {
             Self::HashCounts => 5 * tlb_entries,
             Self::BinarySearch => 12 * tlb_entries,
             Self::ColumnSum => 3 * tlb_entries,
+            Self::SparseDot => 10 * tlb_entries,
+            Self::HashChains => 6 * tlb_entries,
+            Self::Shuffle => 4 * tlb_entries,
         }
     }
 
@@ -107,6 +126,26 @@ impl Workload {
             Self::ColumnSum => {
                 let rows = (0..lines).cycle().take(operations);
                 black_box(rows.fold(0.0, |sum: f64, row| (sum + *memory.line(row) as f64).sqrt()));
+            }
+            Self::SparseDot => {
+                let term = |_| random.f64() * *memory.line(random.usize(..lines)) as f64;
+                black_box((0..operations).map(term).sum::<f64>());
+            }
+            Self::HashChains => {
+                for _ in 0..operations / 4 {
+                    let hop = |key: u64, _| {
+                        let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+                        hash + *memory.line((hash as usize * lines) >> 32)
+                    };
+                    black_box((0..4).fold(random.u64(..), hop));
+                }
+            }
+            Self::Shuffle => {
+                for line in (0..lines).cycle().take(operations) {
+                    let value = *memory.line(line);
+                    *memory.line(line) =
+                        std::mem::replace(memory.line(random.usize(..lines)), value);
+                }
             }
         }
     }
@@ -148,7 +187,7 @@ impl Workload {
             misses_per_operation: extra / OPERATIONS as f64,
             ns_per_miss: (scattered - packed) / extra,
             measured_pct: 100.0 * (scattered - packed) / scattered,
-            predicted_pct: ns.map(|ns| (100.0 * extra * ns / scattered).min(100.0)),
+            predicted_pct: ns.map(|ns| 100.0 * extra * ns / scattered).at_most(100.0),
         })
     }
 }

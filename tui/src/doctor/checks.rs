@@ -1,6 +1,7 @@
 //! What `doctor` looks at, apart from the kernel's version and configuration.
 
-use crate::lab::cache::children;
+use crate::engine::pmu::CORE_PMUS;
+use crate::host::children;
 use crate::machine::{Machine, ThpMode};
 use crate::setup::requirements::{self, Finding, Grade};
 use crate::setup::system::System;
@@ -96,7 +97,7 @@ fn isolation(system: &System) -> Finding {
 fn counters(system: &System) -> Finding {
     let devices = children(&system.path("/sys/bus/event_source/devices"));
     let names = devices.iter().filter_map(|path| path.file_name()?.to_str());
-    let is_core = |name: &&str| ["cpu", "cpu_core", "cpu_atom", "ibs_op"].contains(name);
+    let is_core = |name: &&str| CORE_PMUS.contains(name) || *name == "ibs_op";
     match names.filter(is_core).collect::<Vec<_>>().join(", ") {
         names if names.is_empty() => Finding::new("PMU", Grade::Note, "the kernel found none"),
         names => Finding::new("PMU", Grade::Good, names),

@@ -45,7 +45,12 @@ pub trait Engine: Send {
     /// The totals of every target so far. What procfs can add is left for the caller.
     fn read(&mut self) -> Result<Vec<ProcessSample>>;
 
-    /// The same, but an engine that measures in windows leaves the present one open.
+    /// What the user should know that belongs to no one target.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// As [`Self::read`], but an engine that measures in windows leaves the present one open.
     fn peek(&mut self) -> Result<Vec<ProcessSample>> {
         self.read()
     }

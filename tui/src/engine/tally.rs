@@ -12,7 +12,6 @@ pub const REPORTED: usize = 256;
 const MAX_PAGES: usize = 7 << 16;
 const MAX_INSTRUCTIONS: usize = 7 << 11;
 const MAX_REGIONS: usize = 1024;
-const SIZES: [PageSize; 3] = [PageSize::Size4K, PageSize::Size2M, PageSize::Size1G];
 
 /// The sampled misses of one process.
 #[derive(Debug, Default)]
@@ -30,7 +29,7 @@ impl Tally {
     #[inline]
     pub fn add(&mut self, miss: &Miss) {
         let weight = u64::from(miss.weight);
-        let page = miss.address & !(miss.size.bytes() - 1);
+        let page = miss.size.start_of(miss.address);
         self.pages.add(page | miss.size as u64, weight);
         self.instructions.add(miss.ip, weight);
         *self
@@ -53,7 +52,7 @@ impl Tally {
     pub fn fill(&self, process: &mut ProcessSample) {
         let page = |(key, misses): (u64, u64)| PageSample {
             address: key & !3,
-            size: SIZES[key as usize & 3],
+            size: PageSize::ALL[key as usize & 3],
             misses,
         };
         let instruction = |(ip, misses)| InstructionSample {
@@ -76,10 +75,14 @@ impl Tally {
             .collect();
         process.regions = self.regions.iter().map(region).collect();
         process.regions.sort_unstable_by_key(|region| region.start);
-        if self.pages.shortfall > 0 {
+        let shortfalls = [
+            ("pages", self.pages.shortfall),
+            ("instructions", self.instructions.shortfall),
+        ];
+        for (what, most) in shortfalls.into_iter().filter(|&(_, most)| most > 0) {
             process.notes.push(format!(
-                "Too many pages missed to track them all, so a page's count may be up to {} low.",
-                self.pages.shortfall
+                "Too many {what} missed to track them all, so the count of each may be up to \
+                 {most} low."
             ));
         }
     }

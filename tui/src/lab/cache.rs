@@ -1,12 +1,12 @@
 //! The directory that holds all that the lab builds, and the locks that let runs share it.
 
 use std::fs::{self, File, TryLockError};
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::host::{children, remove_tree};
 use crate::machine::cache_dir;
 use crate::text;
 
@@ -108,22 +108,6 @@ impl Cache {
         }
         remove_tree(&self.staging())
     }
-}
-
-/// Deletes a directory if it exists.
-pub fn remove_tree(dir: &Path) -> Result<()> {
-    match fs::remove_dir_all(dir) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        result => result.with_context(|| format!("cannot delete {}", dir.display())),
-    }
-}
-
-/// What is in `dir`, sorted. Nothing, if it cannot be read.
-pub fn children(dir: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
-    let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
-    paths.sort();
-    paths
 }
 
 fn lock_file(dir: &Path, name: &str) -> Result<File> {

@@ -7,8 +7,9 @@ const LINES_BEFORE: usize = 40;
 const LINES_AFTER: usize = 600;
 
 /// How the kernel's reports begin. Lockdep's begin with `WARNING:` and KASAN's with `BUG:`.
-const OPENINGS: [&str; 7] = [
+const OPENINGS: [&str; 8] = [
     "WARNING:",
+    "BUG:",
     "BUG ",
     "Oops",
     "UBSAN:",
@@ -17,7 +18,7 @@ const OPENINGS: [&str; 7] = [
     "INFO: trying to register non-static key",
 ];
 const PHRASES: [&str; 8] = [
-    "BUG:",
+    " BUG:",
     "kernel BUG at",
     "Kernel panic",
     "general protection fault",

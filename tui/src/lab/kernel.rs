@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::cache::{children, remove_tree};
 use super::source::ModuleSource;
 use super::toolchain::Toolchain;
+use crate::host::{children, remove_tree};
 
 /// The kernel series that the module supports, oldest first.
 pub const SUPPORTED_SERIES: [&str; 2] = ["7.2", "7.3"];
@@ -46,6 +46,11 @@ impl<'a> Kernel<'a> {
             Ok(fs::write(&ready, "")?)
         })?;
         Ok(kernel)
+    }
+
+    /// Whether it is the kernel with KASAN and lockdep.
+    pub fn is_debug(&self) -> bool {
+        self.name == DEBUG
     }
 
     /// One of `vmlinuz`, `source`, `build` or `boot`, as a path in the toolchain root.

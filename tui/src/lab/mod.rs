@@ -5,16 +5,15 @@
 //! ([`guest`]), while the host relays the streams and watches the kernel's log ([`supervise`]).
 
 mod args;
-pub(crate) mod cache;
+mod bootstrap;
+mod cache;
 mod console;
 mod guest;
-pub(crate) mod host;
 pub(crate) mod kernel;
 mod machine;
 mod protocol;
 mod relay;
 pub(crate) mod source;
-pub(crate) mod step;
 mod supervise;
 mod terminal;
 pub(crate) mod toolchain;
@@ -33,6 +32,7 @@ use self::machine::{Backend, Plan};
 use self::protocol::{GUEST_DIR, Input, Job};
 use self::source::ModuleSource;
 use self::toolchain::Toolchain;
+use crate::host;
 use crate::monitor::exit_code;
 
 /// The exit status when the lab or the guest kernel failed, rather than the command.
@@ -74,6 +74,11 @@ impl LabArgs {
         let mut command = toolchain.command_in(&env::current_dir()?);
         command.arg(format!("KERNEL_SOURCE={}", kernel.path("source")));
         command.arg(format!("KERNEL_BUILD={}", kernel.path("build")));
+        // `env` would take such a path for one more variable.
+        let program = self.command[0].to_string_lossy();
+        if (program.split_once('=')).is_some_and(|(name, _)| name.contains('/')) {
+            command.args(host::shell("sh", r#"exec "$@""#));
+        }
         Ok(exit_code(command.args(&self.command).status()?))
     }
 

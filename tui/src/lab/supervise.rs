@@ -39,9 +39,10 @@ pub fn run(machine: Machine, ports: Ports, input: Input, timeout: Option<Duratio
         open_ports: 2,
         ..Watch::default()
     };
+    let boot = (Instant::now() + BOOT_LIMIT, End::Stopped);
     let end = loop {
-        let boot = (Instant::now() + BOOT_LIMIT, End::Stopped);
-        let event = match watch.deadline.or((!watch.started).then_some(boot)) {
+        let deadlines = [watch.deadline, (!watch.started).then_some(boot)];
+        let event = match deadlines.into_iter().flatten().min_by_key(|it| it.0) {
             Some((time, end)) if time <= Instant::now() => Err(end),
             Some((time, end)) => events.recv_timeout(time - Instant::now()).or(Err(end)),
             None => events.recv().or(Err(End::Stopped)),

@@ -7,8 +7,9 @@ use std::{env, fs};
 use anyhow::Result;
 use nix::unistd::geteuid;
 
-use super::cache::{Cache, remove_tree};
-use super::{host, step};
+use super::bootstrap;
+use super::cache::Cache;
+use crate::host::{self, remove_tree, step};
 
 /// What it takes to regenerate a Debian kernel's Rust metadata and build a module against it.
 pub const BUILD_PACKAGES: &str = "make gcc libc6-dev rustc rust-src rustfmt bindgen \
@@ -28,7 +29,7 @@ pub struct Toolchain {
 impl Toolchain {
     /// Opens the root, making it first if need be.
     pub fn open(cache: Cache) -> Result<Self> {
-        host::require_namespaces()?;
+        bootstrap::require_namespaces()?;
         cache.ensure("packages", &cache.root(), || bootstrap(&cache))?;
         let toolchain = Self { cache };
         let packages = [BUILD_PACKAGES, VM_PACKAGES].map(str::split_whitespace);
@@ -48,7 +49,7 @@ impl Toolchain {
 
     /// The same, with the host's `dir` as the current directory.
     pub fn command_in(&self, dir: &Path) -> Command {
-        let mut command = host::contained();
+        let mut command = bootstrap::contained();
         command.env_clear().env("PATH", host::search_path());
         command.envs(env::vars_os().filter(|(name, _)| INHERITED.iter().any(|n| name == n)));
         command.args(host::shell("enter", include_str!("recipes/enter.sh")));
@@ -100,23 +101,23 @@ impl Toolchain {
 
 fn bootstrap(cache: &Cache) -> Result<()> {
     eprintln!("btop-tlb: the first run builds a cache, which takes some minutes");
-    host::install_bootstrap_tools()?;
+    bootstrap::install_bootstrap_tools()?;
     let staging = cache.staging();
     remove_tree(&staging)?;
     fs::create_dir(&staging)?;
-    fs::write(staging.join("apt.conf"), host::apt_settings())?;
+    fs::write(staging.join("apt.conf"), bootstrap::apt_settings())?;
 
     // Without root, mmdebstrap makes its own namespaces, with a whole range of user IDs.
     let mut command = if geteuid().is_root() {
-        let mut command = host::contained();
+        let mut command = bootstrap::contained();
         command.arg("--mount-proc");
         command
     } else {
-        host::bound_to_caller("env")
+        bootstrap::bound_to_caller("env")
     };
     let script = include_str!("recipes/bootstrap.sh");
     command.args(host::shell("bootstrap", script));
-    command.arg(&staging).args(host::mirror());
+    command.arg(&staging).args(bootstrap::mirror());
     step::run("making a Debian 13 root in the cache", command)?;
     fs::rename(staging.join("root"), cache.root())?;
     remove_tree(&staging)

@@ -104,6 +104,8 @@ impl Price {
         let by_time = || {
             let (ns, source) = cost.known()?;
             let per_ns = ratio(100.0, cpu?.own())?;
+            // A miss cannot cost more than the time from one to the next.
+            let ns = ns.at_most(cpu?.own() / misses.max(1) as f64);
             Some(Self {
                 percent: ns.map(|ns| ns * per_ns),
                 source,

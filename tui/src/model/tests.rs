@@ -66,6 +66,20 @@ fn an_estimate_has_an_error_that_widens_the_slowdown() {
 }
 
 #[test]
+fn misses_that_come_thick_and_fast_cannot_each_be_dear() {
+    let mut current = sample(1);
+    // There are 500 ns of its own time between two misses.
+    current.miss_cost = MissCost::Calibrated(crate::cost::Range {
+        low: 20.0,
+        typical: 1000.0,
+        high: 50_000.0,
+    });
+    let model = process(None, &current);
+    assert_eq!(loss(model.slowdown), [4.0, 20.0, 100.0]);
+    assert_eq!(loss(model.vmas[0].slowdown), [3.6, 18.0, 90.0]);
+}
+
+#[test]
 fn a_given_cost_beats_walk_cycles_which_beat_the_calibration() {
     let mut current = sample(1);
     current.processes[0].counters = Some(Counters {

@@ -13,6 +13,8 @@ use crate::sample::{BySize, ProcessSample, VmaSample};
 const BUSY_SHARE: f64 = 0.01;
 /// A working set that even a first-level TLB holds needs no advice.
 const BUSY_ENTRIES: f64 = 64.0;
+/// Every process has an uncovered mapping or two of this size.
+const TRIVIAL_BYTES: u64 = 64 << 10;
 
 /// One mapping, live or since unmapped.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,6 +40,11 @@ pub struct VmaModel {
 }
 
 impl VmaModel {
+    /// Whether it is not covered, and holds enough for that to matter.
+    pub fn is_blind_spot(&self) -> bool {
+        self.not_covered.is_some() && (self.bytes).is_some_and(|it| it.total() > TRIVIAL_BYTES)
+    }
+
     /// The name, or `[anon]` if it has none.
     pub fn label(&self) -> &str {
         if self.name.is_empty() {

@@ -52,8 +52,7 @@ impl TargetArgs {
 }
 
 /// The value of `--engine`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum EngineChoice {
     /// The first of trap, pmu and wss that works here
     #[default]
@@ -191,6 +190,7 @@ impl Options {
             ("--exact", given.exact),
             ("--budget", given.budget.is_some()),
             ("--start-paused", given.start_paused),
+            ("--gigantic", given.gigantic),
         ];
         let unused: Vec<_> = flags
             .iter()

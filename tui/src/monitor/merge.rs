@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::proc::{Layout, Proc};
-use crate::sample::{Backing, Misses, ProcessSample, ThreadSample, VmaSample};
+use crate::sample::{Backing, InstructionSample, Misses, ProcessSample, ThreadSample, VmaSample};
 use crate::settings::EngineKind;
+use crate::symbols::Symbols;
 
 /// What procfs last said about one target. It outlives the process.
 #[derive(Debug, Default)]
@@ -18,6 +19,8 @@ pub(super) struct Facts {
     gone: HashSet<u64>,
     /// The flags last seen on each of the engine's mappings, which advice needs once it is gone.
     backings: HashMap<u64, Backing>,
+    /// The functions of the instructions that it listed last.
+    functions: HashMap<u64, Option<String>>,
 }
 
 impl Facts {
@@ -38,6 +41,20 @@ impl Facts {
             self.remember_backings(&mut process.vmas[..counted]);
             if process.status.is_live() {
                 process.notes.extend(self.layout.note());
+            }
+        }
+    }
+
+    /// Names the instructions. Those of a process that has ended keep the names that they had.
+    pub fn name_instructions(&mut self, symbols: &mut Symbols, process: &mut ProcessSample) {
+        let is_known = |hot: &InstructionSample| self.functions.contains_key(&hot.ip);
+        if process.status.is_live() || !process.instructions.iter().all(is_known) {
+            symbols.name_instructions(process);
+            let named = |hot: &InstructionSample| (hot.ip, hot.function.clone());
+            self.functions = process.instructions.iter().map(named).collect();
+        } else {
+            for hot in &mut process.instructions {
+                hot.function.clone_from(&self.functions[&hot.ip]);
             }
         }
     }

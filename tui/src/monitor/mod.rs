@@ -3,8 +3,8 @@
 mod args;
 mod launch;
 mod merge;
-mod names;
 mod run;
+mod search;
 mod select;
 mod signals;
 #[cfg(test)]
@@ -22,7 +22,7 @@ pub use args::{
 };
 pub use launch::{LaunchError, Streams, exit_code, launch};
 pub use run::Run;
-pub use select::open_engine;
+pub use select::{is_about_other_engine, open_engine};
 
 use crate::cost::Estimator;
 use crate::engine::Engine;
@@ -32,9 +32,6 @@ use crate::sample::{ProcessId, ProcessSample, Sample};
 use crate::settings::{EngineKind, Sampling, Tlb};
 use crate::symbols::Symbols;
 use merge::Facts;
-
-/// Searching for new targets gets 1/50 of the time.
-const SEARCH_REST_FACTOR: u32 = 49;
 
 /// The source of samples. Any call may wait on procfs, so it belongs on a thread that reads no
 /// keys. Dropping it detaches everything.
@@ -217,27 +214,6 @@ impl Monitor {
         self.had_targets
     }
 
-    /// Looks for the children and named programs that the engine does not find by itself.
-    /// [`Self::sample`] does this too; calling it in between catches briefer processes.
-    pub fn search(&mut self) {
-        let follows = self.options.settings.follow && self.engine() != EngineKind::Trap;
-        if !self.search_pace.is_due() {
-            return;
-        }
-        let mut pace = self.search_pace;
-        pace.run(SEARCH_REST_FACTOR, || {
-            self.watched.retain(|&id| self.proc.alive(id).is_some());
-            self.shunned.retain(|&id| self.proc.alive(id).is_some());
-            if self.polls_names {
-                self.adopt_named();
-            }
-            if follows {
-                self.adopt_descendants();
-            }
-        });
-        self.search_pace = pace;
-    }
-
     /// Reads every count. The first misses start a calibration in the background, if one is
     /// needed.
     pub fn sample(&mut self) -> Result<Sample> {
@@ -280,7 +256,7 @@ impl Monitor {
         for process in &mut processes {
             let mut facts = known.remove(&process.id).unwrap_or_default();
             facts.complete(&self.proc, engine, process);
-            self.symbols.name_instructions(process);
+            facts.name_instructions(&mut self.symbols, process);
             self.facts.insert(process.id, facts);
             if process.status.is_live() {
                 self.watched.insert(process.id);
@@ -315,59 +291,8 @@ impl Monitor {
     fn notes(&self) -> Vec<String> {
         let mut notes = self.passed_over.clone();
         notes.extend(self.refusal.clone());
+        notes.extend(self.engine.notes());
         notes.extend(self.options.unused(self.engine()));
         notes
-    }
-
-    fn watch_names(&mut self) -> Result<()> {
-        self.polls_names = false;
-        for name in &self.names {
-            self.polls_names |= !self.engine.watch_name(name)?;
-        }
-        if !self.names.is_empty() {
-            self.adopt_named();
-        }
-        Ok(())
-    }
-
-    fn adopt_named(&mut self) {
-        for id in names::find(&self.proc, &self.names) {
-            self.adopt(id);
-        }
-    }
-
-    /// Does nothing if no process has started since the search before last. One search is not
-    /// enough, because a PID is issued a moment before its process appears.
-    fn adopt_descendants(&mut self) {
-        let newest = self.proc.newest_pid();
-        if newest.is_some() && self.newest_pids == [newest; 2] {
-            return;
-        }
-        self.newest_pids = [self.newest_pids[1], newest];
-        let mut parents: Vec<_> = self.watched.iter().map(|id| id.pid).collect();
-        while !parents.is_empty() {
-            let mut children = self.proc.children(&parents);
-            children.retain(|&pid| {
-                pid as u32 != std::process::id()
-                    && self.proc.identify(pid).is_ok_and(|id| self.adopt(id))
-            });
-            parents = children;
-        }
-    }
-
-    /// Attaches to a process that a search found, and returns whether it is a new target. A
-    /// refusal becomes a note, and is not tried again.
-    fn adopt(&mut self, id: ProcessId) -> bool {
-        if self.watched.contains(&id) || self.shunned.contains(&id) {
-            return false;
-        }
-        let Err(error) = self.attach(id) else {
-            return true;
-        };
-        if self.proc.alive(id).is_some() {
-            self.shunned.insert(id);
-            self.refusal = Some(format!("Process {} is not watched: {error:#}.", id.pid));
-        }
-        false
     }
 }

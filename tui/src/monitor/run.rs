@@ -34,6 +34,8 @@ pub struct Run {
     command_exited: Option<Instant>,
     /// The user has been told that the command's children outlive it.
     told_of_children: bool,
+    /// The user has been told that no program has the name yet.
+    told_of_names: bool,
 }
 
 impl Run {
@@ -43,7 +45,6 @@ impl Run {
         target: &TargetArgs,
         duration: Option<Duration>,
     ) -> Result<Self> {
-        target.require()?;
         let signals = Signals::catch()?;
         let command = monitor.start(target, Streams::Inherit)?;
         Ok(Self {
@@ -56,6 +57,7 @@ impl Run {
             end: duration.map(|duration| Instant::now() + duration),
             command_exited: None,
             told_of_children: false,
+            told_of_names: false,
         })
     }
 
@@ -106,13 +108,8 @@ impl Run {
         self.monitor.last_sample()
     }
 
-    /// Detaches, waits for the command if there is one, and returns its status.
-    pub fn finish(self) -> Result<ExitCode> {
-        self.conclude(Ok(()))
-    }
-
-    /// The same after work that may have failed. A failure is printed at once, and gives status 1
-    /// unless the command fails too.
+    /// Detaches, waits for the command if there is one, and returns its status. If `outcome` is a
+    /// failure, that is printed at once, and gives status 1 unless the command fails too.
     pub fn conclude(self, outcome: Result<()>) -> Result<ExitCode> {
         drop(self.monitor);
         let Some(mut command) = self.command else {
@@ -139,6 +136,10 @@ impl Run {
     fn has_work(&mut self) -> Result<bool> {
         self.monitor.search();
         if !self.monitor.is_active()? {
+            let awaits_first = self.by_name && !self.monitor.has_had_targets();
+            if awaits_first && !self.quiet && !std::mem::replace(&mut self.told_of_names, true) {
+                text::tell("waiting for a program of that name, as `ps -o comm` would show it");
+            }
             return Ok(self.by_name && (self.persistent || !self.monitor.has_had_targets()));
         }
         if !self.told_of_children && self.command.as_ref().is_some_and(has_exited) {

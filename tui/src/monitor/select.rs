@@ -19,6 +19,15 @@ pub fn open_engine(kind: EngineKind, settings: &Settings, proc: &Proc) -> Result
     }
 }
 
+/// Whether a sample's note says why an engine was passed over.
+pub fn is_about_other_engine(note: &str) -> bool {
+    (EngineKind::ALL.into_iter()).any(|kind| note.starts_with(&no_engine(kind)))
+}
+
+fn no_engine(kind: EngineKind) -> String {
+    format!("No {kind} engine")
+}
+
 /// Opens the chosen engine. For `auto`, also says why each better one was passed over.
 pub(super) fn choose(
     choice: EngineChoice,
@@ -32,7 +41,7 @@ pub(super) fn choose(
     for kind in EngineKind::ALL {
         match open_engine(kind, settings, proc) {
             Ok(engine) => return Ok((engine, passed_over)),
-            Err(error) => passed_over.push(format!("No {kind} engine: {error:#}.")),
+            Err(error) => passed_over.push(format!("{}: {error:#}.", no_engine(kind))),
         }
     }
     bail!("{}", passed_over.join(" "))

@@ -11,9 +11,7 @@ use nix::sys::signal::Signal;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use signal_hook::iterator::{Handle, SignalsInfo};
 
-/// Catching SIGXFSZ turns a limit on file sizes from a crash into an error.
-const CAUGHT: [c_int; 6] = [
-    libc::SIGXFSZ,
+const CAUGHT: [c_int; 5] = [
     libc::SIGINT,
     libc::SIGTERM,
     libc::SIGHUP,
@@ -53,7 +51,7 @@ pub(super) struct Caught {
 impl Caught {
     /// Whether it asks for the run to end.
     pub fn means_stop(self) -> bool {
-        !matches!(self.signal, Signal::SIGCHLD | Signal::SIGXFSZ)
+        self.signal != Signal::SIGCHLD
     }
 }
 

@@ -9,14 +9,12 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Pace, Proc, id_of, is_dead, is_kernel_thread, smaps};
+use super::{Proc, id_of, is_kernel_thread, smaps};
 use crate::engine::pmu::Ranking;
 use crate::sample::{BySize, ProcessId};
 
 /// Reclaim can shrink an idle process, so each is read in full once in this many refreshes.
 const IDLE_PERIOD: u32 = 64;
-/// Page sizes take a walk of the process's page tables, which gets 1/200 of the time.
-const SIZES_REST_FACTOR: u32 = 199;
 /// The most of a command line that a row holds, in characters.
 const COMMAND_CHARS: usize = 512;
 
@@ -24,12 +22,9 @@ const COMMAND_CHARS: usize = 512;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ProcessRow {
     pub id: ProcessId,
-    pub parent: i32,
     pub comm: Arc<str>,
     pub command: Arc<str>,
     pub user: Arc<str>,
-    /// As in `ps`.
-    pub state: char,
     pub threads: u32,
     /// CPU use since the previous refresh, where 100 is one core. Unknown at first.
     pub cpu_pct: Option<f64>,
@@ -39,7 +34,6 @@ pub struct ProcessRow {
     /// A rough rate of page walks, where hardware counters can be read for every process.
     pub misses_per_s: Option<f64>,
     pub kernel_thread: bool,
-    pub zombie: bool,
 }
 
 #[derive(Debug, Default)]
@@ -48,7 +42,6 @@ struct Entry {
     cpu_ns: Option<u64>,
     /// `row.bytes` was read since the row last changed.
     sized: bool,
-    sizes_pace: Pace,
 }
 
 /// Every process that this user can see.
@@ -82,8 +75,8 @@ impl ProcessList {
         }
     }
 
-    /// Lists the processes in PID order, with page sizes for those in `detailed`.
-    pub fn refresh(&mut self, detailed: &[ProcessId]) -> Vec<ProcessRow> {
+    /// Lists the processes in PID order.
+    pub fn refresh(&mut self) -> Vec<ProcessRow> {
         let now = Instant::now();
         let elapsed_ns = self
             .refreshed
@@ -101,7 +94,7 @@ impl ProcessList {
             }
         }
         self.rank();
-        self.detail(detailed)
+        self.detail(&[])
     }
 
     /// A process that was not sampled walks too seldom to tell, unless it has not run at all.
@@ -115,18 +108,16 @@ impl ProcessList {
         }
     }
 
-    /// The rows of the latest refresh, with page sizes for those in `detailed` too. For when the
-    /// selection moves between refreshes.
+    /// The rows of the latest refresh, with page sizes for those in `detailed`. Those take a walk
+    /// of the process's page tables.
     pub fn detail(&mut self, detailed: &[ProcessId]) -> Vec<ProcessRow> {
         for id in detailed {
             let Ok(index) = self.entries.binary_search_by_key(id, |entry| entry.row.id) else {
                 continue;
             };
             let entry = &mut self.entries[index];
-            if !entry.sized && entry.sizes_pace.is_due() {
-                entry.row.bytes = entry
-                    .sizes_pace
-                    .run(SIZES_REST_FACTOR, || page_sizes(&self.proc, *id));
+            if !entry.sized {
+                entry.row.bytes = page_sizes(&self.proc, *id);
                 entry.sized = true;
             }
         }
@@ -164,7 +155,6 @@ impl ProcessList {
         };
         let row = ProcessRow {
             id: id_of(&stat),
-            parent: stat.ppid,
             comm: stat.comm.as_str().into(),
             command: command
                 .chars()
@@ -172,7 +162,6 @@ impl ProcessList {
                 .collect::<String>()
                 .into(),
             user: self.owner(pid),
-            state: stat.state,
             threads: stat.num_threads as u32,
             cpu_pct: used_ns
                 .zip(elapsed_ns)
@@ -181,14 +170,12 @@ impl ProcessList {
             bytes: known.row.bytes,
             misses_per_s: None,
             kernel_thread,
-            zombie: is_dead(&stat),
         };
         let unchanged = used_ns == Some(0) && row.resident_bytes == known.row.resident_bytes;
         Some(Entry {
             row,
             cpu_ns,
             sized: known.sized && unchanged,
-            sizes_pace: known.sizes_pace,
         })
     }
 

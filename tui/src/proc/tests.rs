@@ -6,15 +6,12 @@ fn odd_names_keep_the_other_fields_in_place() {
     let fake = FakeProc::new();
     fake.process(5, b"a) R 1 (b\nc", 77);
     fake.process(6, b"cut in the \xe6\x96", 78);
-    let rows = ProcessList::new(fake.proc()).refresh(&[]);
+    let rows = ProcessList::new(fake.proc()).refresh();
     let seen: Vec<_> = rows
         .iter()
-        .map(|row| (&*row.comm, row.state, row.id.start_ticks))
+        .map(|row| (&*row.comm, row.id.start_ticks))
         .collect();
-    assert_eq!(
-        seen,
-        [("a) R 1 (b\nc", 'S', 77), ("cut in the \u{fffd}", 'S', 78)]
-    );
+    assert_eq!(seen, [("a) R 1 (b\nc", 77), ("cut in the \u{fffd}", 78)]);
 }
 
 #[test]
@@ -27,7 +24,9 @@ fn hidden_processes_and_unreadable_maps_leave_the_rest_listed() {
         "0-1000 ---p 0 00:00 0 [rollup]\nRss: 8 kB\n",
     );
     fake.write(2, "nothing", "");
-    let rows = ProcessList::new(fake.proc()).refresh(&ids);
+    let mut list = ProcessList::new(fake.proc());
+    list.refresh();
+    let rows = list.detail(&ids);
     let sizes: Vec<_> = rows
         .iter()
         .map(|row| (row.id.pid, row.bytes.map(|bytes| bytes.size_4k)))
@@ -44,7 +43,7 @@ fn listing_2000_processes_reads_no_maps() {
         fake.blocking(pid, "smaps_rollup");
     }
     let mut list = ProcessList::new(fake.proc());
-    assert_eq!(without_blocking(move || list.refresh(&[]).len()), 2000);
+    assert_eq!(without_blocking(move || list.refresh().len()), 2000);
 }
 
 #[test]
@@ -52,7 +51,7 @@ fn a_row_follows_a_process_that_runs_and_starts_afresh_for_a_reused_pid() {
     let fake = FakeProc::new();
     let mut list = ProcessList::new(fake.proc());
     let mut row = || {
-        list.refresh(&[])
+        list.refresh()
             .pop()
             .map(|row| (row.comm.to_string(), row.cpu_pct.map(|cpu| cpu > 0.0)))
     };

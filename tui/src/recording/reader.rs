@@ -51,13 +51,6 @@ impl Recording {
         self.warning.clone()
     }
 
-    /// The last sample taken by this time, or else the first.
-    pub fn index_at(&self, elapsed_ns: u64) -> usize {
-        self.index
-            .partition_point(|&(time, _)| time <= elapsed_ns)
-            .saturating_sub(1)
-    }
-
     /// When a sample was taken, without reading it.
     pub fn elapsed_ns(&self, index: usize) -> Option<u64> {
         self.index.get(index).map(|&(time, _)| time)

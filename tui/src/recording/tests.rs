@@ -63,10 +63,6 @@ fn samples_come_back_in_any_order_and_by_time() {
     for index in [2, 0, 1, 1] {
         assert!(recording.sample(index).unwrap() == samples[index]);
     }
-    assert_eq!(
-        [0, 2, 3, 9].map(|seconds| recording.index_at(seconds * 1_000_000_000)),
-        [0, 1, 1, 2]
-    );
     assert!(recording.sample(3).is_err());
 }
 

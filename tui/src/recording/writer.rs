@@ -1,6 +1,6 @@
 //! Writes a recording.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
@@ -15,30 +15,25 @@ const BLOCK_TARGET: usize = FORMAT.max_block as usize / 2;
 #[derive(Debug)]
 pub struct Recorder {
     writer: Writer,
-    path: PathBuf,
 }
 
 impl Recorder {
     /// Creates the file.
     pub fn create(path: &Path, existing: Existing) -> Result<Self> {
-        let writer = Writer::create(path, &FORMAT, existing).with_context(|| failure(path))?;
-        Ok(Self {
-            writer,
-            path: path.to_owned(),
-        })
+        let writer = Writer::create(path, &FORMAT, existing)
+            .with_context(|| format!("cannot record to {}", path.display()))?;
+        Ok(Self { writer })
     }
 
     /// Adds a sample.
     pub fn append(&mut self, sample: &Sample) -> Result<()> {
-        self.write(sample).with_context(|| failure(&self.path))
+        (self.write(sample)).with_context(|| cut_short(self.writer.path()))
     }
 
     /// Marks the recording complete.
     pub fn finish(self) -> Result<()> {
-        self.writer
-            .finish()
-            .map(drop)
-            .with_context(|| failure(&self.path))
+        let message = cut_short(self.writer.path());
+        self.writer.finish().map(drop).context(message)
     }
 
     /// Removes the file, for a run that never started.
@@ -67,6 +62,7 @@ impl Recorder {
     }
 }
 
-fn failure(path: &Path) -> String {
-    format!("cannot record to {}", path.display())
+fn cut_short(path: &Path) -> String {
+    let path = path.display();
+    format!("cannot record to {path}, which opens up to its last whole sample")
 }

@@ -63,9 +63,6 @@ struct Exporter<'a> {
 impl Exporter<'_> {
     /// A service should outlast a full disk, so a failed write is only reported, and once.
     fn tick(&mut self, monitor: &mut Monitor, sample: Sample) -> Result<()> {
-        if self.previous.is_none() {
-            sample.notes.iter().for_each(|note| text::tell(note));
-        }
         if sample
             .processes
             .iter()
@@ -84,6 +81,10 @@ impl Exporter<'_> {
     }
 
     fn publish(&mut self, sample: Sample, running: bool) -> Result<()> {
+        let told = self.previous.as_ref().map_or(&[][..], |it| &it.notes);
+        for note in sample.notes.iter().filter(|note| !told.contains(note)) {
+            text::tell(note);
+        }
         let text = self
             .metrics
             .advance(&Model::new(self.previous.as_ref(), &sample), running);

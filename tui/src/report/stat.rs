@@ -116,10 +116,7 @@ fn print(report: &str, to_stderr: bool) -> Result<()> {
     } else {
         io::stdout().write_all(bytes)
     };
-    match written {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot print the report"),
-    }
+    text::unless_closed(written).context("cannot print the report")
 }
 
 /// Watch without a screen, then report the totals

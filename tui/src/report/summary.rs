@@ -100,6 +100,12 @@ fn detail(f: &mut Formatter<'_>, model: &Model, process: &ProcessModel) -> fmt::
     }
     let resident = process.bytes.map(|bytes| split(bytes, text::bytes));
     line(f, "resident", resident.as_deref().unwrap_or("unknown"))?;
+    let blind_spots = process.vmas.iter().filter(|vma| vma.is_blind_spot());
+    for vma in blind_spots.take(TOP) {
+        let why = vma.not_covered.as_deref().unwrap_or_default();
+        let text = format!("{:#x} {}: {why}", vma.start, vma.label());
+        line(f, "not covered", clean(&text))?;
+    }
     threads(f, process)?;
     mappings(f, process)?;
     process
@@ -120,7 +126,7 @@ fn amount(misses: &MissStats) -> String {
     }
 }
 
-fn split(sizes: BySize, show: fn(u64) -> String) -> String {
+fn split(sizes: BySize, show: impl Fn(u64) -> String) -> String {
     let mut text = format!("4K {}, 2M {}", show(sizes.size_4k), show(sizes.size_2m));
     if sizes.size_1g > 0 {
         text += &format!(", 1G {}", show(sizes.size_1g));
@@ -129,7 +135,8 @@ fn split(sizes: BySize, show: fn(u64) -> String) -> String {
 }
 
 fn counts(f: &mut Formatter<'_>, process: &ProcessModel, misses: &MissStats) -> fmt::Result {
-    let show = |count| text::count(count as f64);
+    let estimate = misses.total_error.is_some();
+    let show = |count| text::marked(count as f64, estimate);
     let sampled = process
         .sampled_fraction
         .filter(|_| misses.total_error.is_some());
@@ -139,9 +146,10 @@ fn counts(f: &mut Formatter<'_>, process: &ProcessModel, misses: &MissStats) -> 
         "misses",
         amount(misses) + sampled.as_deref().unwrap_or(""),
     )?;
-    let mut rates = format!("{}/s", text::count(misses.per_s));
+    let mut rates = format!("{}/s", text::marked(misses.per_s, estimate));
     if let Some(rate) = process.unwatched_per_s {
-        rates += &format!("; {} per second of its own CPU time", text::count(rate));
+        let rate = text::marked(rate, true);
+        rates += &format!("; {rate} per second of its own CPU time");
     }
     if let Some(mpki) = process.mpki {
         rates += &format!("; {mpki:.2} per 1,000 instructions");

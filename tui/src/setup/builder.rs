@@ -5,14 +5,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::distribution::Distribution;
-use super::system::System;
-use crate::lab::cache::{children, remove_tree};
+use super::system::{System, build_id};
+use crate::host::{self, children, remove_tree, step};
 use crate::lab::kernel::{MODULE_RECIPE, PREPARE_RECIPE};
 use crate::lab::source::ModuleSource;
-use crate::lab::{host, step};
 
 /// Where the Rust metadata is to come from.
 #[derive(Debug, PartialEq, Eq)]
@@ -48,7 +47,14 @@ impl<'a> Builder<'a> {
         let is_debian = Distribution::of(system) == Some(Distribution::Debian);
         let metadata = match (system.rust_tree(), kernel_source) {
             (Some(tree), _) => Metadata::Ready(tree),
-            (None, Some(source)) => Metadata::FromSource(std::path::absolute(source)?),
+            (None, Some(source)) => {
+                ensure!(
+                    source.join("Kconfig").is_file(),
+                    "{} is not a kernel's source; give the directory that it was unpacked in",
+                    source.display()
+                );
+                Metadata::FromSource(std::path::absolute(source)?)
+            }
             (None, None) if is_debian => Metadata::FromDebian,
             (None, None) => bail!(
                 "the headers of Linux {release} have no Rust metadata: give this kernel's source \
@@ -63,11 +69,12 @@ impl<'a> Builder<'a> {
         })
     }
 
-    /// Builds the module unless this very source has been built before, and returns its path.
+    /// Builds the module unless this source has been built for this kernel, and returns its path.
     pub fn build(&self, source: &ModuleSource) -> Result<PathBuf> {
         let workspace = self.system.workspace();
         fs::create_dir_all(&workspace)?;
-        let dir = workspace.join(format!("module-{}", source.fingerprint()));
+        let kernel = build_id(&self.headers);
+        let dir = workspace.join(format!("module-{}-{kernel:08x}", source.fingerprint()));
         let module = dir.join("btop_tlb.ko");
         if !module.exists() {
             forget_removed_kernels(self.system)?;

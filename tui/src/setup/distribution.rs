@@ -1,7 +1,7 @@
 //! The packages that each distribution needs before it can build a Rust module.
 
 use super::system::System;
-use crate::lab::host;
+use crate::host;
 use crate::lab::toolchain::BUILD_PACKAGES;
 
 /// A family of distributions that lay out their kernel packages alike.

@@ -6,10 +6,10 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use super::system::System;
-use crate::lab::host;
+use crate::host;
 
 const NAME: &str = "btop_tlb";
 const UNLOAD_LIMIT: Duration = Duration::from_secs(5);
@@ -58,8 +58,5 @@ pub fn unload(system: &System) -> Result<()> {
 
 fn run(tool: &str, argument: &OsStr) -> Result<()> {
     let program = host::which(tool).with_context(|| format!("install kmod, which has {tool}"))?;
-    let output = Command::new(program).arg(argument).output()?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{}", complaint.trim());
-    Ok(())
+    host::succeed(Command::new(program).arg(argument))
 }

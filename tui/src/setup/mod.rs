@@ -20,8 +20,7 @@ use nix::unistd::geteuid;
 use self::builder::Builder;
 use self::distribution::Distribution;
 use self::system::System;
-use crate::lab::cache::remove_tree;
-use crate::lab::host;
+use crate::host::{self, remove_tree};
 use crate::lab::source::ModuleSource;
 
 /// The file, among what `setup` keeps, that lists the packages that it installed.
@@ -89,6 +88,7 @@ impl SetupArgs {
             let line = distribution.install_line(&packages);
             bail!("Linux {} first needs: {line}", system.release);
         }
+        ModuleSource::open(self.module_source.as_deref())?;
         Builder::find(system, self.kernel_source.as_deref())?;
         println!("The module can be built for Linux {}.", system.release);
         Ok(ExitCode::SUCCESS)

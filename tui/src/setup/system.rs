@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use nix::sys::utsname::uname;
 
-use crate::lab::host;
+use crate::host;
 
 const SECURE_BOOT: &str =
     "/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c";
@@ -104,11 +104,11 @@ impl System {
         let complete = |tree: &PathBuf| {
             tree.join("rust/libkernel.rmeta").exists() && tree.join("Module.symvers").exists()
         };
+        let headers = self.headers()?;
         let regenerated = self.workspace().join("build");
-        self.headers()
-            .into_iter()
-            .chain([regenerated])
-            .find(complete)
+        let is_current = |tree: &PathBuf| build_id(tree) == build_id(&headers);
+        let mut trees = [headers.clone(), regenerated].into_iter();
+        trees.find(|tree| complete(tree) && is_current(tree))
     }
 
     /// What `rustc --version` printed when the kernel was built.
@@ -160,6 +160,11 @@ impl System {
     pub fn module_is_loaded(&self) -> bool {
         self.path("/sys/module/btop_tlb").exists()
     }
+}
+
+/// Tells apart two builds of one release, by the checksums of what they export.
+pub fn build_id(tree: &Path) -> u32 {
+    crc32fast::hash(&fs::read(tree.join("Module.symvers")).unwrap_or_default())
 }
 
 /// The value of a `KEY=value` or `KEY="value"` line.

@@ -180,7 +180,7 @@ fn only_what_was_built_for_a_removed_kernel_is_forgotten() {
         system.workspace(),
         system.state().join("installed-packages"),
     ];
-    assert_eq!(crate::lab::cache::children(&system.state()), left);
+    assert_eq!(crate::host::children(&system.state()), left);
 }
 
 #[test]

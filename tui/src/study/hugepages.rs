@@ -156,12 +156,12 @@ impl HugePages {
         let mut unclaimed = BTreeMap::from_iter(self.misses_4k.clone());
         let mut claimed = Vec::new();
         for (index, mapping) in self.mappings.iter().enumerate() {
-            let last = mapping.end.checked_sub(HUGE);
-            if let Some(last) = last.filter(|&last| last >= mapping.start) {
-                let inside = (mapping.pid, mapping.start)..=(mapping.pid, last);
-                let taken = unclaimed.extract_if(inside, |_, _| true);
-                claimed.extend(taken.map(|(key, misses)| (Reverse(misses), key, index)));
-            }
+            let first = PageSize::Size2M.start_of(mapping.start);
+            let touched = (mapping.pid, first)..(mapping.pid, mapping.end.max(first));
+            let taken = unclaimed.extract_if(touched, |_, _| true);
+            let whole =
+                taken.filter(|((_, at), _)| *at >= mapping.start && mapping.end - at >= HUGE);
+            claimed.extend(whole.map(|(key, misses)| (Reverse(misses), key, index)));
         }
         claimed.sort_unstable();
         let region = |rank, mapping: usize| Region {

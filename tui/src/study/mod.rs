@@ -18,6 +18,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 
 use crate::sample::{Access, Miss};
+use crate::text;
 use crate::trace::{Info, Reader};
 use crate::ui::Glyphs;
 use report::Report;
@@ -73,7 +74,12 @@ impl StudyArgs {
             (_, true) => render::json(out, &report, &trace),
             _ => render::table(out, &report, &trace, locale_is_utf8()),
         };
-        crate::trace::unless_closed(printed).context("cannot print the report")?;
+        let is_read = printed.is_ok();
+        text::unless_closed(printed).context("cannot print the report")?;
+        // A CSV has no place for them.
+        for note in report.notes.iter().filter(|_| common.csv && is_read) {
+            text::tell(note);
+        }
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -31,7 +31,7 @@ pub fn run(path: &Path, layout: bool, decimal: bool) -> Result<()> {
     {
         printed = write_misses(&mut out, batch, decimal);
     }
-    unless_closed(printed.and_then(|()| out.flush())).context("cannot print the trace")
+    text::unless_closed(printed.and_then(|()| out.flush())).context("cannot print the trace")
 }
 
 /// An address as a cell.
@@ -107,12 +107,4 @@ pub fn warn(warnings: Vec<String>) {
 /// The start of the message for a trace that does not open.
 pub fn cannot_read(path: &Path) -> String {
     format!("cannot read {}", text::clean(&path.to_string_lossy()))
-}
-
-/// A reader such as `head` that has seen enough is no failure.
-pub fn unless_closed(printed: io::Result<()>) -> io::Result<()> {
-    match printed {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        other => other,
-    }
 }

@@ -15,6 +15,7 @@ mod writer;
 use std::time::Duration;
 
 use nix::time::ClockId;
+use nix::unistd::{SysconfVar, sysconf};
 use serde::{Deserialize, Serialize};
 
 use crate::container::{Content, Format};
@@ -23,7 +24,7 @@ use crate::settings::Tlb;
 use crate::text;
 
 pub(crate) use command::TraceArgs;
-pub(crate) use dump::{cannot_read, unless_closed, warn};
+pub(crate) use dump::{cannot_read, warn};
 pub use layout::{Layout, Mapping, Process};
 pub use reader::{Info, Reader};
 pub use writer::Writer;
@@ -73,7 +74,7 @@ impl Header {
             program: env!("CARGO_PKG_VERSION").to_owned(),
             kernel: machine.kernel,
             cpu: machine.cpu,
-            cpus: std::thread::available_parallelism()?.get() as u32,
+            cpus: sysconf(SysconfVar::_NPROCESSORS_ONLN)?.unwrap_or(1) as u32,
             emulated: machine.emulator.is_some(),
         })
     }

@@ -229,9 +229,9 @@ pub fn mutate(original: &[u8], rng: &mut Rng, path: &Path) {
     }
 }
 
-/// How many rounds to fuzz for: a quick few unless `BTOP_TLB_FUZZ_SCALE` multiplies them.
+/// How many rounds to fuzz for: a quick few unless `FUZZ_ROUNDS` says otherwise.
 pub fn fuzz_rounds(usual: u64) -> u64 {
-    usual * std::env::var("BTOP_TLB_FUZZ_SCALE").map_or(1, |scale| scale.parse().unwrap())
+    std::env::var("FUZZ_ROUNDS").map_or(usual, |rounds| rounds.parse().unwrap())
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use ratatui::layout::{Constraint, Rect};
 
 use super::canvas::{Canvas, Line, after, cells, left, row};
-use super::format::{self, UNKNOWN};
+use super::format::UNKNOWN;
 use super::theme::Role;
 use crate::app::State;
 use crate::app::keys::{Action, GROUPS, Group};
@@ -85,7 +85,7 @@ fn page_facts(process: &ProcessModel, page: &PageModel) -> Vec<(&'static str, St
     let mark = if estimate { "~" } else { "" };
     let share = text::percent(100.0 * page.share);
     let total = format!("{mark}{}, {share} of all", text::grouped(page.misses));
-    let rate = page.per_s.map(|rate| format::count(rate, estimate));
+    let rate = page.per_s.map(|rate| text::marked(rate, estimate));
     let mut facts = vec![
         ("process", format!("{} {}", process.comm, process.id.pid)),
         ("page size", page.size.name().into()),

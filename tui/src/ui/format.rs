@@ -14,12 +14,6 @@ pub fn is_estimate(error: Option<f64>) -> bool {
     error.is_some()
 }
 
-/// A count, with a tilde if it is an estimate.
-pub fn count(value: f64, estimate: bool) -> String {
-    let mark = if estimate { "~" } else { "" };
-    format!("{mark}{}", text::count(value))
-}
-
 /// An error range as a share of its value, if there are both.
 pub fn relative(error: Option<f64>, value: f64) -> Option<f64> {
     error.filter(|_| value > 0.0).map(|error| error / value)

@@ -62,7 +62,11 @@ impl<'a> Worker<'a> {
     pub fn run(&mut self, stop: &AtomicBool) -> u64 {
         let args = self.args;
         let batch = match (args.rate, args.accesses) {
-            (Some(rate), _) => rate.div_ceil(BATCHES_PER_SECOND),
+            (Some(rate), _) => {
+                // No batch thinks for more than a tenth of a second.
+                let most = 100_000_u64.checked_div(args.think.into());
+                (rate.div_ceil(BATCHES_PER_SECOND)).min(most.unwrap_or(u64::MAX).max(1))
+            }
             (None, Some(accesses)) => accesses,
             (None, None) => BATCH,
         };

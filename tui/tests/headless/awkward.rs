@@ -28,7 +28,7 @@ fn any_name_and_any_argument_read_back_from_one_row() {
             assert_eq!(column(&rows, "comm"), [cell]);
             assert_eq!(rows[0]["ppid"], std::process::id().to_string());
             assert!(rows[0]["command"].ends_with(" a,\"b\"\nc"));
-            let listed = ProcessList::new(Proc::default()).refresh(&[]);
+            let listed = ProcessList::new(Proc::default()).refresh();
             assert!(
                 listed
                     .iter()

@@ -38,6 +38,12 @@ fn an_export_that_runs_out_of_room_leaves_nothing_and_harms_nothing() {
             .exits(1)
             .says("cannot write out")
             .says("resident");
+        let record = format!("record --duration 0.05 -o r -p {}", target.pid());
+        run(&mut desk.tool(&record)).exits(0);
+        let limited = "ulimit -f 1; exec ./btop-tlb replay r --csv out";
+        run(desk.command("sh").args(["-c", limited]))
+            .exits(1)
+            .says("cannot write out");
         assert_eq!(
             fs::read_dir(desk.path("out")).unwrap().count(),
             TABLES.len()

@@ -57,7 +57,7 @@ impl Handle {
 pub fn run(wishes: &Receiver<Wish>, events: &SyncSender<Event>) -> Result<()> {
     let mut list = ProcessList::new(Proc::default());
     let (mut wish, mut sized) = (Wish::default(), SizeReads::default());
-    let mut rows = Some(list.refresh(&[]));
+    let mut rows = Some(list.refresh());
     let mut due = Instant::now() + SECOND_READING;
     // It cannot watch itself, and on a quiet machine it would head the list.
     let send = |mut rows: Vec<ProcessRow>| {
@@ -75,7 +75,7 @@ pub fn run(wishes: &Receiver<Wish>, events: &SyncSender<Event>) -> Result<()> {
             due = due.min(Instant::now() + wish.interval.max(LEAST_INTERVAL));
             wake = due.min(Instant::now() + SETTLE);
         }
-        rows = (wake == due).then(|| list.refresh(&[]));
+        rows = (wake == due).then(|| list.refresh());
         if rows.is_some() {
             due = Instant::now() + wish.interval.max(LEAST_INTERVAL);
         }

@@ -74,12 +74,15 @@ pub(super) struct Scaled {
     /// As if each event had been seen or not at random, which is the least that it can be.
     pub variance: f64,
     pub latest: Reading,
+    /// The thread has run, and the event has never had a counter.
+    pub starved: bool,
 }
 
 impl Scaled {
     /// Each stretch is scaled on its own, so the count never falls.
     pub fn advance(&mut self, now: Reading) {
         let running = now.running_ns.saturating_sub(self.latest.running_ns);
+        self.starved = now.running_ns == 0 && now.enabled_ns > 0;
         if running == 0 {
             return;
         }

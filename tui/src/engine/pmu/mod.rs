@@ -17,6 +17,7 @@ use anyhow::{Error, Result, anyhow, ensure};
 use nix::libc;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+pub(crate) use plan::CORE_PMUS;
 pub(crate) use ranking::Ranking;
 
 use super::Engine;
@@ -121,22 +122,21 @@ fn working_plan() -> Result<Plan> {
     )?)
 }
 
-/// Tries each counter on this thread, alone so that it need not wait its turn. Those that do not
-/// open are dropped, and so are those that stay at zero when they should not.
+/// Tries each counter on this thread, alone so that it need not wait its turn. A quantity is
+/// dropped whole if one of its counters does not open, or if it stays at zero when it should not.
 fn try_out(mut plan: Plan) -> Result<Plan> {
-    let mut failure = None;
-    let mut moved = Vec::new();
-    plan.counters
-        .retain(|counter| match count_own_walks(counter) {
-            Ok(count) => {
-                moved.extend((count > 0.0).then_some(counter.quantity));
-                true
-            }
+    let (mut failure, mut moved, mut failed) = (None, Vec::new(), Vec::new());
+    for counter in &plan.counters {
+        match count_own_walks(counter) {
+            Ok(count) => moved.extend((count > 0.0).then_some(counter.quantity)),
             Err(error) => {
+                failed.push(counter.quantity);
                 failure.get_or_insert(error);
-                false
             }
-        });
+        }
+    }
+    plan.counters
+        .retain(|counter| !failed.contains(&counter.quantity));
     if let Some(error) = failure.filter(|_| !plan.has(Quantity::Loads) && !plan.has(Quantity::Data))
     {
         return Err(explain(&error));

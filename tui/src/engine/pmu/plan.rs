@@ -12,7 +12,7 @@ use perf_event_open_sys::bindings::{PERF_TYPE_HW_CACHE, PERF_TYPE_RAW};
 use crate::machine::{Signature, Vendor};
 
 /// The PMUs of the cores. A hybrid CPU has one for each kind of core, and no `cpu`.
-const CORE_PMUS: [&str; 4] = ["cpu", "cpu_core", "cpu_atom", "cpu_lowpower"];
+pub const CORE_PMUS: [&str; 4] = ["cpu", "cpu_core", "cpu_atom", "cpu_lowpower"];
 
 /// Haswell to Tiger Lake.
 const SKYLAKE_MODELS: [u8; 22] = [

@@ -80,8 +80,8 @@ impl Probe {
         }
         process.bytes = self.layout.bytes();
         process.vmas = self.layout.rows().collect();
-        process.notes = self.notes(process);
-        if self.samples {
+        process.notes = self.notes(plan, process);
+        if let Some(data_walks) = data_walks.filter(|_| self.samples) {
             self.shares.add(&samples, data_walks, &self.layout);
             self.shares.fill(process);
         }
@@ -123,10 +123,11 @@ impl Probe {
         samples
     }
 
-    /// Sets the process's counts, and returns the walks of its loads and stores.
-    fn count(&mut self, plan: &Plan, process: &mut ProcessSample) -> io::Result<u64> {
+    /// Sets the process's counts, and returns the walks of its loads and stores. They are unknown
+    /// for as long as none of the walk events has had a counter.
+    fn count(&mut self, plan: &Plan, process: &mut ProcessSample) -> io::Result<Option<u64>> {
         let mut sums = HashMap::<Quantity, u64>::new();
-        let (mut variance, mut enabled, mut running) = (0.0, 0, 0);
+        let (mut variance, mut enabled, mut running, mut starved) = (0.0, 0, 0, false);
         for counter in &mut self.counters {
             let scaled = counter.read()?;
             *sums.entry(counter.quantity).or_default() += scaled.count as u64;
@@ -134,7 +135,12 @@ impl Probe {
                 variance += scaled.variance;
                 enabled += scaled.latest.enabled_ns;
                 running += scaled.latest.running_ns;
+                starved |= scaled.starved;
             }
+        }
+        if starved && running == 0 {
+            process.misses = None;
+            return Ok(None);
         }
         let get = |quantity| {
             plan.has(quantity)
@@ -155,16 +161,22 @@ impl Probe {
             cycles: get(Quantity::Cycles),
             walk_cycles: get(Quantity::WalkCycles),
         });
-        Ok(misses.total - get(Quantity::Fetches).unwrap_or(0))
+        Ok(Some(misses.total - get(Quantity::Fetches).unwrap_or(0)))
     }
 
-    fn notes(&self, process: &ProcessSample) -> Vec<String> {
+    fn notes(&self, plan: &Plan, process: &ProcessSample) -> Vec<String> {
+        let partial = !plan.has(Quantity::Fetches)
+            || !(plan.has(Quantity::Stores) || plan.has(Quantity::Data));
         let shared = process
             .misses
             .is_some_and(|misses| misses.variance.is_some());
         let unsampled = self.rings.values().filter(|rings| rings.is_empty()).count();
         let notes = [
             self.layout.note(),
+            (process.misses.is_none())
+                .then(|| "Another user of the CPU's counters has left none free so far.".into()),
+            partial
+                .then(|| "The walks of stores or of fetches are not counted on this CPU.".into()),
             shared.then(|| {
                 "The events took turns on the CPU's counters, so counts are scaled up.".into()
             }),

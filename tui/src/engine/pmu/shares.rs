@@ -35,6 +35,8 @@ impl Estimate {
 pub(super) struct Shares {
     /// The walks that have been shared out.
     shared: u64,
+    /// The most walks that one sample has stood for.
+    heaviest: f64,
     vmas: HashMap<u64, Estimate>,
     threads: BTreeMap<i32, Estimate>,
     tally: Tally,
@@ -51,6 +53,7 @@ impl Shares {
         self.shared = walks;
         for miss in samples {
             let weight = f64::from(miss.weight) * scale;
+            self.heaviest = self.heaviest.max(weight);
             if self.threads.len() < MAX_THREADS || self.threads.contains_key(&miss.tid) {
                 self.threads.entry(miss.tid).or_default().add(weight);
             }
@@ -73,11 +76,17 @@ impl Shares {
     pub fn fill(&mut self, process: &mut ProcessSample) {
         let mut unplaced = process.misses.map_or(0, |misses| misses.total);
         let mut known = std::mem::take(&mut self.vmas);
+        // A mapping with no sample may well have had one sample's worth.
+        let unseen = self.heaviest.powi(2);
+        let mut placed_variance = unseen;
         for vma in &mut process.vmas {
             let estimate = known.remove(&vma.id);
             self.vmas
                 .extend(estimate.map(|estimate| (vma.id, estimate)));
-            let misses = estimate.unwrap_or_default().misses();
+            let mut estimate = estimate.unwrap_or_default();
+            placed_variance += estimate.variance;
+            estimate.variance = estimate.variance.max(unseen);
+            let misses = estimate.misses();
             let total = misses.total.min(unplaced);
             unplaced -= total;
             vma.misses = Some(Misses { total, ..misses });
@@ -86,6 +95,7 @@ impl Shares {
             name: "[fetches and unplaced]".into(),
             misses: Some(Misses {
                 total: unplaced,
+                variance: Some(placed_variance),
                 ..Misses::default()
             }),
             ..VmaSample::default()

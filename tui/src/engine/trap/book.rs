@@ -23,6 +23,8 @@ pub(super) struct Book {
     targets: BTreeMap<u32, Target>,
     /// How many rows of finished targets were dropped.
     dropped_rows: u64,
+    /// How many processes the module had refused at the last reset.
+    refused: u32,
 }
 
 impl Book {
@@ -33,6 +35,7 @@ impl Book {
             tlb,
             targets: BTreeMap::new(),
             dropped_rows: 0,
+            refused: 0,
         }
     }
 
@@ -87,7 +90,7 @@ impl Book {
         self.poll()?;
         self.targets.retain(|_, target| !target.has(Raw::FINAL));
         self.targets.values_mut().for_each(Target::reset);
-        self.dropped_rows = 0;
+        (self.dropped_rows, self.refused) = (0, self.status()?.refused);
         Ok(())
     }
 
@@ -95,26 +98,29 @@ impl Book {
         (self.device.call(abi::STATUS, abi::Status::zeroed())).context("cannot ask the module")
     }
 
-    pub(super) fn samples(&self) -> Result<Vec<ProcessSample>> {
+    pub(super) fn samples(&self) -> Vec<ProcessSample> {
         // A target that only its samples have shown so far has no PID yet.
         let known = self.targets.values().filter(|target| target.id().pid != 0);
-        let mut samples: Vec<_> = known.map(|target| self.sample(target)).collect();
-        let refused = self.status()?.refused;
-        if let Some(first) = samples.first_mut() {
-            if refused > 0 {
-                first.notes.push(format!(
+        known.map(|target| self.sample(target)).collect()
+    }
+
+    pub(super) fn notes(&self) -> Vec<String> {
+        let refused = self.status().map_or(0, |status| status.refused);
+        let (refused, dropped) = (refused.saturating_sub(self.refused), self.dropped_rows);
+        let notes = [
+            (refused > 0).then(|| {
+                format!(
                     "{refused} new processes could not be watched: a limit of the module was \
                      reached, or another btop-tlb had them."
-                ));
-            }
-            if self.dropped_rows > 0 {
-                first.notes.push(format!(
-                    "The {} quietest processes that ended are left out, to bound memory.",
-                    self.dropped_rows
-                ));
-            }
-        }
-        Ok(samples)
+                )
+            }),
+            (dropped > 0).then(|| {
+                format!(
+                    "The {dropped} quietest processes that ended are left out, to bound memory."
+                )
+            }),
+        ];
+        notes.into_iter().flatten().collect()
     }
 
     pub(super) fn command(&self, ioctl: abi::Ioctl<abi::Value>, value: u32) -> Result<()> {

@@ -1,25 +1,15 @@
 //! Adds up the module's counters, which start over with each of its records.
 
-use btop_tlb_abi::{self as abi, Record};
+use btop_tlb_abi as abi;
 
 use crate::sample::{ByAccess, BySize, Misses, PageSize};
 
 /// Misses since the last reset.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Total {
     sum: [u64; 6],
     /// The record's counters when it was last read.
     seen: [u64; 6],
-}
-
-impl Default for Total {
-    fn default() -> Self {
-        let zero = fields(abi::Counts::zeroed());
-        Self {
-            sum: zero,
-            seen: zero,
-        }
-    }
 }
 
 impl Total {

@@ -11,8 +11,9 @@ mod threads;
 mod variance;
 mod vmas;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use btop_tlb_abi::{self as abi, Config, Record};
+use nix::errno::Errno;
 
 pub use device::Device;
 pub use stream::MissStream;
@@ -80,12 +81,15 @@ impl Engine for TrapEngine {
         let mut request = abi::Name::zeroed();
         ensure!(
             (1..request.name.len()).contains(&name.len()) && !name.contains('\0'),
-            "no program can be named {name:?}; give its file name without the directory"
+            "no program can be named {name:?}; give a file name of 1 to 255 bytes"
         );
         request.name[..name.len()].copy_from_slice(name.as_bytes());
         let watched = self.pump.book().device.call(abi::WATCH_NAME, request);
-        watched.with_context(|| format!("cannot watch for more than {} names", abi::MAX_NAMES))?;
-        Ok(true)
+        match watched {
+            Ok(_) => Ok(true),
+            Err(Errno::ENOSPC) => bail!("cannot watch for more than {} names", abi::MAX_NAMES),
+            Err(errno) => bail!("cannot watch for {name:?}: {}", errno.desc()),
+        }
     }
 
     fn detach(&mut self, process: ProcessId) -> Result<()> {
@@ -109,7 +113,11 @@ impl Engine for TrapEngine {
     fn read(&mut self) -> Result<Vec<ProcessSample>> {
         let mut book = self.pump.book();
         book.poll()?;
-        book.samples()
+        Ok(book.samples())
+    }
+
+    fn notes(&self) -> Vec<String> {
+        self.pump.book().notes()
     }
 }
 

@@ -76,7 +76,7 @@ impl Target {
         self.tally.add(&miss);
         if miss.weight > 1 {
             self.heaviest = self.heaviest.max(miss.weight);
-            let page = miss.address & !(miss.size.bytes() - 1);
+            let page = miss.size.start_of(miss.address);
             self.vmas
                 .add_variance(record.vma, self.clusters.add(record, page));
         }

@@ -47,7 +47,8 @@ pub fn check() -> Result<()> {
 }
 
 fn check_leaks() -> Result<()> {
-    if !Path::new(KMEMLEAK).exists() {
+    let switched_off = fs::read_to_string("/proc/cmdline")?.contains("kmemleak=off");
+    if switched_off || !Path::new(KMEMLEAK).exists() {
         return Ok(());
     }
     // An object is reported once two scans have found it unreferenced and unchanged.
@@ -60,10 +61,5 @@ fn check_leaks() -> Result<()> {
 }
 
 fn busybox(args: &[&str]) -> Result<()> {
-    let output = Command::new(format!("{GUEST_DIR}/busybox"))
-        .args(args)
-        .output()?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{}", complaint.trim());
-    Ok(())
+    crate::host::succeed(Command::new(format!("{GUEST_DIR}/busybox")).args(args))
 }

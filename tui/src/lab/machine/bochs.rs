@@ -11,7 +11,7 @@ use nix::pty::openpty;
 
 use super::initramfs::Initramfs;
 use super::{Machine, Plan, Ports, memory_file, path_of, this_program};
-use crate::lab::host;
+use crate::host;
 
 const PACKAGES: &str = "bochs bochs-term bochsbios vgabios isolinux syslinux-common xorriso";
 

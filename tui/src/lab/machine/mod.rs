@@ -18,10 +18,9 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use self::initramfs::Initramfs;
 use super::args::Hardware;
-use super::cache::children;
-use super::host;
 use super::kernel::Kernel;
 use super::protocol::{GUEST_DIR, Job};
+use crate::host::{self, children};
 
 /// Warnings and worse go to the serial port, and a panic ends the emulator at once.
 const COMMAND_LINE: &str = "console=ttyS0,115200 loglevel=5 printk.devkmsg=on panic=-1 oops=panic";
@@ -92,7 +91,10 @@ impl Plan<'_> {
     }
 
     fn command_line(&self) -> String {
-        format!("{COMMAND_LINE} {}", self.hardware.append.join(" "))
+        // With five levels, KASAN reports the kernel's own boot if an interrupt comes while it is
+        // reading the CPU's features again.
+        let levels = if self.kernel.is_debug() { "no5lvl" } else { "" };
+        format!("{COMMAND_LINE} {levels} {}", self.hardware.append.join(" "))
     }
 
     /// The current directory, unless sharing it would expose the whole host or its devices.

@@ -20,7 +20,7 @@ pub struct Page {
 impl Page {
     /// The page of this size that holds the address.
     pub fn holding(address: u64, size: PageSize) -> Self {
-        let start = address & !(size.bytes() - 1);
+        let start = size.start_of(address);
         Self { start, size }
     }
 

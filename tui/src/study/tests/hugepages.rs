@@ -43,4 +43,9 @@ fn reused_addresses_go_to_the_mapping_that_missed_most() {
     let vmas = vec![vma(1, range.clone(), "/old", 1), vma(2, range, "/new", 99)];
     let report = Trace::new(ONE_ENTRY, &cyclic(BASE, PAGE, 100, 1), vmas).study("hugepages");
     assert_eq!(report.cells("name")[1..3], ["/new".into(), Cell::Empty]);
+
+    let (idle, small) = (BASE..BASE + 4 * HUGE, BASE..BASE + HUGE / 2);
+    let vmas = vec![vma(1, idle, "/idle", 0), vma(2, small, "/small", 100)];
+    let report = Trace::new(ONE_ENTRY, &cyclic(BASE, PAGE, 100, 1), vmas).study("hugepages");
+    assert_eq!(report.counts("misses_left"), [100]);
 }

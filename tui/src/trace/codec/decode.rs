@@ -1,8 +1,9 @@
 //! From a block's payload to misses. `None` means that the payload is malformed.
 
 use super::varint::{take, take_near};
-use super::{ACCESSES, BLOCK_MISSES, Columns, History, SIZES, Site, flag, page_key};
+use super::{ACCESSES, BLOCK_MISSES, Columns, History, Site, flag, page_key};
 use crate::sample::Miss;
+use crate::sample::PageSize;
 
 type Input<'a> = Columns<&'a [u8]>;
 
@@ -74,7 +75,7 @@ impl Decoder {
                 let site = Site {
                     ip: take_near(&mut input.rare, self.history.ip)?,
                     access: *ACCESSES.get(bits & 3)?,
-                    size: *SIZES.get(bits >> 2 & 3)?,
+                    size: *PageSize::ALL.get(bits >> 2 & 3)?,
                     kernel: *[false, true].get(bits >> 4)?,
                 };
                 Some(self.history.add_site(site))

@@ -23,7 +23,6 @@ pub const BLOCK_MISSES: usize = 1 << 16;
 const HISTORY_LIMIT: usize = if cfg!(test) { 1 << 10 } else { 3 << 19 };
 
 const ACCESSES: [Access; 3] = [Access::Read, Access::Write, Access::Fetch];
-const SIZES: [PageSize; 3] = [PageSize::Size4K, PageSize::Size2M, PageSize::Size1G];
 
 /// The bits of a miss's first byte: two single flags and three fields.
 mod flag {
@@ -123,7 +122,7 @@ impl History {
 }
 
 fn page_key(pid: i32, address: u64, size: PageSize) -> (i32, u64) {
-    (pid, address & !(size.bytes() - 1))
+    (pid, size.start_of(address))
 }
 
 /// The parts of a block.

@@ -51,7 +51,8 @@ fn explain(prose: &mut Prose, vma: &VmaModel, advice: Advice) {
             let share = text::percent(100.0 * share);
             (Role::Warning, format!("{share} huge: {reason}."))
         }
-        _ => (Role::Warning, format!("No huge pages: {reason}.")),
+        (_, Some(_)) => (Role::Warning, format!("No huge pages: {reason}.")),
+        (_, None) => (Role::Warning, format!("Huge pages: {reason}.")),
     };
     prose.add(role, state);
     let time = |percent| format!("{} of CPU time", format::about(percent));

@@ -7,13 +7,11 @@ use super::prose::Prose;
 use crate::app::State;
 use crate::app::history::KEPT_ROWS;
 use crate::cost::MissCost;
-use crate::model::{ProcessModel, VmaModel};
+use crate::model::ProcessModel;
+use crate::monitor::is_about_other_engine;
 use crate::ui::canvas::Canvas;
 use crate::ui::format::plural;
 use crate::ui::theme::Role;
-
-/// An uncovered mapping this small, as every process has, is listed but raises no warning.
-const TRIVIAL_BYTES: u64 = 64 << 10;
 
 fn dropped(process: &ProcessModel) -> Option<String> {
     let count = process.dropped_samples.filter(|&count| count > 0)?;
@@ -25,18 +23,14 @@ pub fn summary(state: &State) -> Option<String> {
     let (model, process) = (state.model()?, state.subject());
     let mut parts = Vec::new();
     if let Some(process) = process {
-        let matters = |vma: &&VmaModel| {
-            vma.not_covered.is_some()
-                && vma.bytes.is_some_and(|bytes| bytes.total() > TRIVIAL_BYTES)
-        };
-        let uncovered = process.vmas.iter().filter(matters).count();
+        let uncovered = process.vmas.iter().filter(|v| v.is_blind_spot()).count();
         parts.extend(dropped(process));
         parts.extend((uncovered > 0).then(|| format!("{} not covered", plural(uncovered, "VMA"))));
         parts.extend(process.notes.iter().cloned());
     }
-    if state.counts_misses() {
-        parts.extend(model.notes.iter().cloned());
-    } else if process.is_some() {
+    let is_news = |note: &&String| state.counts_misses() || !is_about_other_engine(note);
+    parts.extend(model.notes.iter().filter(is_news).cloned());
+    if !state.counts_misses() && process.is_some() {
         let how = "For miss counts: `btop-tlb setup`, or `btop-tlb lab` for a VM.";
         parts.insert(0, how.into());
     }

@@ -69,7 +69,7 @@ impl<'a> Row<'a> {
         match self.target {
             Some(target) if target.status.is_live() => Value::rate(target.misses.as_ref()),
             _ => (self.listed.and_then(|row| row.misses_per_s))
-                .map_or(Value::Blank, |rate| Value::Count(rate, false)),
+                .map_or(Value::Blank, |rate| Value::Count(rate, rate > 0.0)),
         }
     }
 
@@ -87,7 +87,8 @@ fn rows(state: &State) -> Vec<Row<'_>> {
     let targets = state.targets().iter().map(|target| Row {
         id: target.id,
         target: Some(target),
-        listed: state.listed(target.id),
+        // The list is of the present, and an earlier sample is not.
+        listed: (state.listed(target.id)).filter(|_| !state.timeline.is_abridged()),
     });
     let attached: HashSet<_> = state.targets().iter().map(|target| target.id).collect();
     let searching = !state.cursor(Panel::Processes).filter.is_empty();

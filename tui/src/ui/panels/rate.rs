@@ -56,14 +56,14 @@ fn headline(process: &ProcessModel, width: u16) -> Line {
             let estimate = format::is_estimate(misses.total_error);
             format!(
                 ", {} misses",
-                format::count(misses.total.total as f64, estimate)
+                text::marked(misses.total.total as f64, estimate)
             )
         });
         return Line::new(Role::Strong, process.status.name()).and(Role::Text, total);
     }
     match (process.misses, process.working_set) {
         (Some(misses), _) => {
-            let rate = format::count(misses.per_s, format::is_estimate(misses.per_s_error));
+            let rate = text::marked(misses.per_s, format::is_estimate(misses.per_s_error));
             let error = format::relative(misses.per_s_error, misses.per_s);
             let error = error.map_or(String::new(), |e| format!(" {}", format::error(e)));
             let unit = if width >= 22 { " misses/s" } else { "/s" };
@@ -84,7 +84,7 @@ fn sampled(process: &ProcessModel, exact: bool) -> Option<String> {
         small @ ..0.1 => format!("{small:.3}%"),
         percent => text::percent(percent),
     };
-    Some(match exact && process.overhead_pct.is_some() {
+    Some(match exact && process.dropped_samples.is_some() {
         true => format!("{percent} sampled so far"),
         false => format!("estimate, {percent} sampled"),
     })
@@ -92,12 +92,12 @@ fn sampled(process: &ProcessModel, exact: bool) -> Option<String> {
 
 fn figures(canvas: &mut Canvas, area: Rect, process: &ProcessModel, stats: &MissStats) {
     let estimate = format::is_estimate(stats.total_error);
-    let count = |count: Option<u64>| count.map(|count| format::count(count as f64, estimate));
+    let count = |count: Option<u64>| count.map(|count| text::marked(count as f64, estimate));
     let (total, kinds) = (stats.total, stats.total.by_access);
     let unwatched = process
         .unwatched_per_s
         .filter(|_| process.overhead_pct.is_some());
-    let unwatched = unwatched.map(|rate| format::count(rate, true));
+    let unwatched = unwatched.map(|rate| text::marked(rate, true));
     let pace = match process.mpki {
         Some(mpki) => ("per 1k instr.", Some(format!("{mpki:.2}"))),
         None => ("per CPU second", unwatched),

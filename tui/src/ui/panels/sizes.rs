@@ -11,7 +11,6 @@ use crate::ui::canvas::{Canvas, Line, after, below, left, row};
 use crate::ui::format::{self, UNKNOWN};
 use crate::ui::theme::Role;
 
-const SIZES: [PageSize; 3] = [PageSize::Size4K, PageSize::Size2M, PageSize::Size1G];
 const FIGURE: u16 = 8;
 
 /// One quantity, split by page size.
@@ -38,7 +37,7 @@ fn splits(state: &State) -> Vec<Split> {
     let second = match process.misses {
         Some(misses) if format::is_estimate(misses.total_error) => {
             split("MISSES", misses.total.by_size, |n| {
-                format::count(n as f64, true)
+                text::marked(n as f64, true)
             })
         }
         Some(misses) => split("MISSES", misses.total.by_size, |n| text::count(n as f64)),
@@ -54,7 +53,7 @@ fn splits(state: &State) -> Vec<Split> {
 
 pub(super) fn draw(canvas: &mut Canvas, pane: &Pane) {
     let area = pane.frame(canvas, &Line::new(Role::Strong, "page sizes"));
-    for (y, size) in (1..).zip(SIZES) {
+    for (y, size) in (1..).zip(PageSize::ALL) {
         canvas.text(row(area, y), size.name(), Role::Accent);
     }
     let splits = splits(pane.state);
@@ -70,7 +69,7 @@ pub(super) fn draw(canvas: &mut Canvas, pane: &Pane) {
     let thp = model.machine.thp.map_or("absent", |mode| mode.name());
     let mut rest = below(area, if area.height > 7 { 5 } else { 4 });
     canvas.line(rest, &Line::new(Role::Dim, "THP ").and(Role::Text, thp));
-    for size in &SIZES[..2] {
+    for size in &PageSize::ALL[..2] {
         let reach = match model.tlb {
             Tlb::Hardware => model.machine.tlb_entries.reach(*size),
             Tlb::Model { sets, ways } => Some(u64::from(sets) * u64::from(ways) * size.bytes()),
@@ -87,7 +86,7 @@ pub(super) fn draw(canvas: &mut Canvas, pane: &Pane) {
 fn column(canvas: &mut Canvas, area: Rect, split: &Split) {
     let figures = left(area, FIGURE);
     canvas.text_right(figures, split.heading, Role::Dim);
-    for (y, size) in (1..).zip(SIZES) {
+    for (y, size) in (1..).zip(PageSize::ALL) {
         let Some(mut values) = split.values else {
             canvas.text_right(row(figures, y), UNKNOWN, Role::Dim);
             continue;

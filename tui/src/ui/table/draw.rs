@@ -59,7 +59,8 @@ fn header(canvas: &mut Canvas, area: Rect, pane: &Pane, table: &Table, index: us
     let cursor = pane.cursor();
     let (heading, cell) = &table.columns[index];
     let (title, role) = if heading.title == table.sort_title(cursor) {
-        let rising = cell(0).sorts_rising() != cursor.reversed;
+        let first = (0..table.keys.len()).map(cell).find(|it| it.is_known());
+        let rising = first.is_some_and(|it| it.sorts_rising()) != cursor.reversed;
         let arrow = if rising { '▲' } else { '▼' };
         (format!("{}{arrow}", heading.title), Role::Accent)
     } else {
@@ -70,9 +71,7 @@ fn header(canvas: &mut Canvas, area: Rect, pane: &Pane, table: &Table, index: us
     } else {
         canvas.text_right(area, &title, role);
     }
-    if !heading.title.is_empty() {
-        canvas.clickable(area, Click::Sort(pane.panel, heading.title));
-    }
+    canvas.clickable(area, Click::Sort(pane.panel, heading.title));
 }
 
 /// Chooses the columns that fit in `area`, and gives each its index and its strip.

@@ -140,7 +140,7 @@ impl<'a> Value<'a> {
             Self::Text(text, role) | Self::Label(text, role) => (text.as_ref().into(), *role),
             Self::Id(id) => (id.to_string().into(), Role::Dim),
             Self::Address(address) => (format!("{address:x}").into(), Role::Text),
-            Self::Count(count, estimate) => (format::count(*count, *estimate).into(), figure),
+            Self::Count(count, estimate) => (text::marked(*count, *estimate).into(), figure),
             Self::Bytes(0) => ("0".into(), Role::Dim),
             Self::Bytes(bytes) => (text::bytes(*bytes).into(), figure),
             Self::Percent(percent) => (format!("{percent:.0}%").into(), figure),

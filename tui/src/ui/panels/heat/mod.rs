@@ -58,9 +58,10 @@ pub(super) fn draw(canvas: &mut Canvas, pane: &Pane) {
 /// The newest `count` samples, oldest first, cut to the open VMA if there is one.
 fn columns(pane: &Pane, process: &ProcessModel, count: usize) -> Vec<Column> {
     let within = pane.state.vma().map_or(0..u64::MAX, |v| v.start..v.end);
-    let cut = |(range, rate): (Range<u64>, f64)| {
-        let range = range.start.max(within.start)..range.end.min(within.end);
-        (!range.is_empty()).then_some((range, rate))
+    let cut = |(whole, rate): (Range<u64>, f64)| {
+        let part = whole.start.max(within.start)..whole.end.min(within.end);
+        let len = part.end.checked_sub(part.start).filter(|&len| len > 0)?;
+        Some((part, rate * len as f64 / (whole.end - whole.start) as f64))
     };
     let heat = pane.state.timeline.heat(process.id, count).into_iter();
     heat.map(|heat| {
@@ -162,6 +163,6 @@ fn legend(canvas: &mut Canvas, frame: Rect, peak: f64, estimate: bool, halves: b
             halves,
         );
     }
-    let top = Line::new(Role::Dim, format!(" {}/s ", format::count(peak, estimate)));
+    let top = Line::new(Role::Dim, format!(" {}/s ", text::marked(peak, estimate)));
     canvas.line(after(ramp, cells(STEPS)), &top);
 }

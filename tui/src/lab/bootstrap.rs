@@ -1,53 +1,15 @@
-//! What the lab and `setup` need from the host: its programs, its packages and its apt settings.
+//! What it takes to make and enter a Debian root: namespaces, tools and the host's apt settings.
 
 use std::env;
-use std::ffi::OsStr;
-use std::io::{self, IsTerminal};
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::{prctl, signal::Signal};
 use nix::unistd::geteuid;
 
-use super::step;
-
-/// Where the distribution's own programs are.
-pub const SYSTEM_PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
-
-/// The caller's PATH, and the system directories that it may lack.
-pub fn search_path() -> String {
-    env::var("PATH").map_or(SYSTEM_PATH.into(), |path| format!("{path}:{SYSTEM_PATH}"))
-}
-
-/// Finds a program as a shell would.
-pub fn which(program: impl AsRef<OsStr>) -> Option<PathBuf> {
-    let program = Path::new(program.as_ref());
-    let runs = |path: &PathBuf| {
-        let metadata = path.metadata();
-        metadata.is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    if program.components().count() > 1 {
-        return std::path::absolute(program).ok().filter(runs);
-    }
-    env::split_paths(&search_path())
-        .map(|dir| dir.join(program))
-        .find(runs)
-}
-
-/// What a program prints, if it runs and succeeds.
-pub fn output_of(program: impl AsRef<OsStr>, args: &[impl AsRef<OsStr>]) -> Option<String> {
-    let output = Command::new(which(program)?).args(args).output().ok()?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    output.status.success().then(|| text.trim().to_owned())
-}
-
-/// Arguments that make `sh` run `script` under the given name.
-pub fn shell<'a>(name: &'a str, script: &'a str) -> [&'a str; 4] {
-    ["sh", "-c", script, name]
-}
+use crate::host::{apt_install, output_of, run_as_root, search_path, which};
 
 /// `unshare`, with a command still to be added. The command runs as root, real or mapped, and
 /// its mounts and all of its descendants vanish with it or with the calling thread.
@@ -102,11 +64,6 @@ pub fn install_bootstrap_tools() -> Result<()> {
     run_as_root(&apt_install(&packages))
 }
 
-/// The shell line that installs packages with apt, even if some other source cannot be updated.
-pub fn apt_install(packages: &str) -> String {
-    format!("apt-get update; apt-get install -y --no-install-recommends {packages}")
-}
-
 fn install_debootstrap(is_root: bool) -> Result<()> {
     ensure!(
         is_root,
@@ -127,31 +84,6 @@ fn install_debootstrap(is_root: bool) -> Result<()> {
         Some((tool, args)) => run_as_root(&format!("{tool} {args}")),
         None => bail!("the lab needs mmdebstrap or debootstrap: install one and try again"),
     }
-}
-
-/// Runs a shell line: at once for root, and through sudo, after asking, for anybody else.
-pub fn run_as_root(line: &str) -> Result<()> {
-    if geteuid().is_root() {
-        let mut command = Command::new("sh");
-        command.args(["-c", line]);
-        command.env("DEBIAN_FRONTEND", "noninteractive");
-        return step::run(&format!("running `{line}`"), command);
-    }
-    let advice = format!("the lab needs a package or two. Run this as root, then retry: {line}");
-    ensure!(io::stdin().is_terminal() && which("sudo").is_some(), advice);
-    let question = format!("The lab needs a package or two. Run `{line}` with sudo?");
-    ensure!(confirm(&question)?, advice);
-    let status = Command::new("sudo").args(["sh", "-c", line]).status()?;
-    ensure!(status.success(), advice);
-    Ok(())
-}
-
-/// Asks a question whose answer is no unless the user says yes.
-pub fn confirm(question: &str) -> Result<bool> {
-    eprint!("{question} [y/N] ");
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(answer.trim_start().starts_with(['y', 'Y']))
 }
 
 /// The Debian mirror that the user chose or that the host's apt uses, if any.
