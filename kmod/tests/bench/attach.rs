@@ -8,7 +8,7 @@ use btop_tlb_vm_tests::*;
 use nix::libc;
 use nix::sys::signal::{Signal, kill};
 
-use crate::{median, wall_ns};
+use crate::{Readings, median, wall_ns};
 
 const MIB: usize = 1 << 20;
 
@@ -20,6 +20,28 @@ pub fn scaling() {
         large[0] / small[0],
         large[1] / small[1]
     );
+}
+
+/// The module's memory for VMAs that all miss, beside the kernel's own for the same VMAs.
+pub fn many_vmas() {
+    const VMAS: usize = 60_000;
+    let slab_kib = || vmstat("nr_slab_unreclaimable") as f64 * 4.0;
+    let (region, readings) = (Region::small(VMAS), Readings::new());
+    watch(model(16), |gate| {
+        let mut before = slab_kib();
+        let mut note_growth =
+            || readings.push(slab_kib() - std::mem::replace(&mut before, slab_kib()));
+        region.fill(1);
+        for page in (0..VMAS).step_by(2) {
+            region.part(page, 1).protect(libc::PROT_READ);
+        }
+        note_growth();
+        gate.attach();
+        region.verify(1);
+        note_growth();
+    });
+    let [kernel, module] = readings.rounds()[0].map(|kib| kib / 1024.0);
+    println!("{VMAS} VMAs take {kernel:.1} MiB of slab, and their records {module:.1} MiB more");
 }
 
 /// Every entry maps the zero page, which fills the same page tables without a guest of that size.

@@ -2,13 +2,16 @@
 
 use std::hint::black_box;
 
-use btop_tlb::settings::Settings;
+use btop_tlb::model::Model;
+use btop_tlb::sample::{ProcessSample, Sample};
+use btop_tlb::settings::{EngineKind, Settings};
 use btop_tlb_vm_tests::*;
 
-use crate::{Readings, in_bochs, median, rounds, wall_ns};
+use crate::{Readings, in_bochs, median, quartiles, rounds, wall_ns};
 
 /// 256 MiB.
 const PAGES: usize = 65_536;
+
 /// Makes random updates for about this long, with `work` steps of arithmetic between two.
 /// Returns the nanoseconds that each took.
 fn updates(region: Region, work: u32, seconds: f64) -> f64 {
@@ -28,69 +31,77 @@ fn updates(region: Region, work: u32, seconds: f64) -> f64 {
     spent_ns / f64::from(count)
 }
 
-/// Each watched stretch starts with its attach, and is compared with the faster of those around it.
-fn compare(name: &str, settings: Settings, work: u32, seconds: f64) {
+/// What a report would say: the slowdown, the percentage sampled and the unwatched rate.
+fn stated(process: ProcessSample, settings: Settings) -> [f64; 3] {
+    let sample = Sample {
+        unix_ms: 0,
+        elapsed_ns: 0,
+        epoch: 0,
+        engine: EngineKind::Trap,
+        tlb: settings.tlb,
+        sampling: settings.sampling,
+        machine: Default::default(),
+        miss_cost: Default::default(),
+        processes: vec![process],
+        notes: Vec::new(),
+    };
+    let model = Model::new(None, &sample).processes.remove(0);
+    let figures = [
+        model.overhead_pct.map(|percent| 1.0 + percent / 100.0),
+        model.sampled_fraction.map(|fraction| fraction * 100.0),
+        model.unwatched_per_s,
+    ];
+    figures.map(|figure| figure.unwrap_or(f64::NAN))
+}
+
+/// Each watched stretch starts with its attach, and is compared with the mean of those around it.
+/// Without `settings` nothing is attached, which shows the noise.
+fn compare(name: &str, settings: Option<Settings>, work: u32, seconds: f64) {
     let (region, readings) = (Region::small(PAGES), Readings::new());
-    let seconds = if in_bochs() { seconds / 8.0 } else { seconds };
-    let watched = watch(settings, |gate| {
+    let seconds = if in_bochs() { seconds / 2.0 } else { seconds };
+    let watched = watch(settings.unwrap_or(HARDWARE), |gate| {
         region.fill(0);
-        for _ in 0..rounds(7) {
+        for _ in 0..rounds(21) {
             let before = updates(region, work, seconds / 4.0);
-            gate.attach();
+            settings.inspect(|_| gate.attach());
             let slowed = updates(region, work, seconds);
-            gate.snapshot();
-            gate.detach();
-            while hook_is_on() {
-                std::thread::sleep(std::time::Duration::from_millis(50));
-            }
-            readings.push(before.min(updates(region, work, seconds / 4.0)));
+            settings.inspect(|_| (gate.snapshot(), gate.detach()).1);
+            readings.push((before + updates(region, work, seconds / 4.0)) / 2.0);
             readings.push(slowed);
         }
     });
-    let figures = watched.snapshots.iter().map(|process| {
-        let (trapping, misses) = (
-            process.trapping.unwrap(),
-            process.misses.unwrap().total as f64,
-        );
-        let own_ns = process.cpu_ns.unwrap() as f64 - trapping.trap_ns as f64;
-        // With next to none of its own time left, the monitor says that it does not know.
-        let own_ns = if own_ns < 0.03 * process.cpu_ns.unwrap() as f64 {
-            f64::NAN
-        } else {
-            own_ns
-        };
-        let overhead = (trapping.trap_ns + trapping.sweep_ns) as f64 / own_ns;
-        [
-            1.0 + overhead,
-            trapping.sampled_fraction * 100.0,
-            misses / own_ns * 1e9,
-        ]
-    });
-    let figures: Vec<_> = figures.collect();
-    let [stated, sampled, rate] =
-        std::array::from_fn(|index| median(figures.iter().map(|it| it[index])));
+    let readings = readings.rounds();
+    let [low, middle, high] = quartiles(readings.iter().map(|[plain, slowed]| slowed / plain));
     println!(
-        "{name}: {:.3} times slower by the wall clock, {stated:.3} by the monitor; sampled {sampled:.3}%; \
-         unwatched rate {rate:.0} misses/s, of {:.0} updates/s",
-        median(
-            readings
-                .rounds()
-                .into_iter()
-                .map(|[plain, slowed]| slowed / plain)
-        ),
-        median(readings.rounds().into_iter().map(|[plain, _]| 1e9 / plain)),
+        "{name}: {middle:.3} times slower by the wall clock (quartiles {low:.3} and {high:.3}), \
+         from {:.0} updates/s",
+        median(readings.iter().map(|[plain, _]| 1e9 / plain)),
     );
+    if let Some(settings) = settings {
+        let snapshots = watched.snapshots.into_iter();
+        let figures: Vec<_> = snapshots.map(|it| stated(it, settings)).collect();
+        let [slowdown, sampled, rate] =
+            std::array::from_fn(|index| median(figures.iter().map(|it| it[index])));
+        println!(
+            "    the monitor says {slowdown:.3}, sampling {sampled:.3}%, and {rate:.0} misses/s \
+             unwatched"
+        );
+    }
 }
 
 pub fn worst_case() {
-    compare("budget 5", budget(5.0), 0, 4.0);
-    compare("exact", HARDWARE, 0, 1.0);
+    if !in_bochs() {
+        compare("nothing attached", None, 0, 1.0);
+    }
+    compare("budget 5", Some(budget(5.0)), 0, 1.0);
+    compare("exact", Some(HARDWARE), 0, 0.25);
 }
 
 /// With arithmetic between the updates, so that the program's own time is not lost in the traps'.
 pub fn steadiness() {
     for percent in [2.0, 5.0, 20.0] {
-        compare(&format!("budget {percent}"), budget(percent), 100, 2.0);
+        let name = format!("budget {percent}");
+        compare(&name, Some(budget(percent)), 100, 0.5);
     }
-    compare("exact", HARDWARE, 100, 1.0);
+    compare("exact", Some(HARDWARE), 100, 0.25);
 }

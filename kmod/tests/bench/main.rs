@@ -11,11 +11,12 @@ use btop_tlb_vm_tests::Region;
 use nix::libc;
 use nix::time::{ClockId, clock_gettime};
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("trap", trap::cost),
     ("threads", trap::threads),
     ("bystander", trap::bystander),
     ("attach", attach::scaling),
+    ("vmas", attach::many_vmas),
     ("budget", budget::worst_case),
     ("steady", budget::steadiness),
 ];
@@ -88,8 +89,12 @@ fn cpu_ns(work: impl FnOnce()) -> f64 {
     time_by(ClockId::CLOCK_THREAD_CPUTIME_ID, work)
 }
 
-fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+fn quartiles(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+    [1, 2, 3].map(|quarters| values[values.len() * quarters / 4])
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quartiles(values)[1]
 }

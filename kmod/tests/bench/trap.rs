@@ -1,10 +1,15 @@
 //! The cost of one trap, with two threads, and to a process that is not watched.
 
+use std::sync::Barrier;
+
 use btop_tlb::engine::Engine;
 use btop_tlb::engine::trap::TrapEngine;
 use btop_tlb::sample::ProcessSample;
 use btop_tlb_vm_tests::*;
 use nix::libc;
+use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+use nix::sys::signal::kill;
+use nix::unistd::getppid;
 
 use crate::{Readings, cpu_ns, median, rounds, wall_ns};
 
@@ -66,43 +71,51 @@ pub fn cost() {
     }
 }
 
-pub fn threads() {
-    let regions = [(); 2].map(|()| Region::small(4 * PAGES));
-    let (scratch, readings) = (Region::small(64), Readings::new());
-    let in_parallel = |count: usize, work: fn(Region)| {
-        wall_ns(|| {
-            std::thread::scope(|scope| {
-                for (cpu, &region) in regions[..count].iter().enumerate() {
-                    scope.spawn(move || (pin_to_cpu(cpu), work(region)));
-                }
-            })
-        })
+/// The wall-clock time of `work` on each of `regions`, with a CPU for each.
+fn in_parallel(regions: &[Region], work: fn(Region)) -> f64 {
+    let start = Barrier::new(regions.len());
+    let run = |cpu: usize| {
+        pin_to_cpu(cpu);
+        start.wait();
+        wall_ns(|| work(regions[cpu]))
     };
-    let watched = watch(HARDWARE, |gate| {
-        regions.iter().for_each(|region| region.cycle(1, 1));
-        gate.attach();
-        for count in [1, 2].repeat(rounds(15)) {
-            flush(scratch);
-            gate.measure(|| readings.push(in_parallel(count, |region| region.cycle(1, 1))));
-        }
-    });
-    let readings = readings
-        .rounds()
-        .into_iter()
-        .zip(watched.snapshots.chunks(2));
-    let speedup =
-        readings.map(|([one, two], seen)| (traps(&seen[1]) / two) / (traps(&seen[0]) / one));
-    println!(
-        "two threads trap at {:.2} times the rate of one",
-        median(speedup)
-    );
+    std::thread::scope(|scope| {
+        let threads = (0..regions.len()).map(|cpu| scope.spawn(move || run(cpu)));
+        let threads: Vec<_> = threads.collect();
+        let times = threads.into_iter().map(|thread| thread.join().unwrap());
+        times.fold(0.0, f64::max)
+    })
+}
 
-    let faults: fn(Region) = |region| _ = zero_page_faults_ns(region);
-    let speedup = (0..rounds(15)).map(|_| 2.0 * in_parallel(1, faults) / in_parallel(2, faults));
-    println!(
-        "unwatched, they take zero-page faults at {:.2} times",
-        median(speedup)
-    );
+/// The monitor has no CPU of its own to read the samples on, so it is also measured stopped. The
+/// rings hold a whole round.
+pub fn threads() {
+    let regions = [(); 2].map(|()| Region::small(2 * PAGES - 1024));
+    let scratch = Region::small(64);
+    for (name, signal) in [("stopped", SIGSTOP), ("sharing their CPUs", SIGCONT)] {
+        let readings = Readings::new();
+        let watched = watch(HARDWARE, |gate| {
+            regions.iter().for_each(|region| region.cycle(1, 1));
+            gate.attach();
+            for count in [1, 2].repeat(rounds(21)) {
+                flush(scratch);
+                gate.measure(|| {
+                    kill(getppid(), signal).unwrap();
+                    readings.push(in_parallel(&regions[..count], |region| region.cycle(1, 1)));
+                    kill(getppid(), SIGCONT).unwrap();
+                });
+            }
+        });
+        let rounds = readings.rounds().into_iter();
+        let speedup = (rounds.zip(watched.snapshots.chunks(2)))
+            .map(|([one, two], seen)| (traps(&seen[1]) / two) / (traps(&seen[0]) / one));
+        let speedup = median(speedup);
+        println!("two threads trap at {speedup:.2} times the rate of one, with the monitor {name}");
+    }
+
+    let faults = |count| in_parallel(&regions[..count], |it| _ = zero_page_faults_ns(it));
+    let speedup = median((0..rounds(21)).map(|_| 2.0 * faults(1) / faults(2)));
+    println!("unwatched, they take zero-page faults at {speedup:.2} times");
 }
 
 pub fn bystander() {

@@ -5,10 +5,12 @@ use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use btop_tlb::settings::{Settings, Tlb};
 use btop_tlb_vm_tests::*;
 use nix::libc;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 
 #[test]
 fn opening_a_page_grants_no_access_that_it_lacked() {
@@ -100,6 +102,38 @@ fn the_kernel_copies_a_buffer_that_is_larger_than_the_tlb() {
         file.read_exact(to.slice()).unwrap();
         to.verify(4);
     });
+}
+
+/// The kernel saves the vector registers with faults off. If that fails, it touches the pages and
+/// tries again, for ever.
+#[test]
+fn a_signal_frame_that_straddles_two_pages_gets_written() {
+    static HANDLED: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn count(_: libc::c_int) {
+        HANDLED.fetch_add(1, SeqCst);
+    }
+    let stack = Region::small(8);
+    let watched = watch(model(1), |gate| {
+        let handler = SigHandler::Handler(count);
+        let action = SigAction::new(handler, SaFlags::SA_ONSTACK, SigSet::empty());
+        // SAFETY: the handler only adds to an atomic.
+        unsafe { sigaction(Signal::SIGUSR1, &action) }.unwrap();
+        stack.fill(0);
+        gate.attach();
+        for spare in (0..PAGE).step_by(256) {
+            let place = libc::stack_t {
+                ss_sp: stack.pointer(),
+                ss_flags: 0,
+                ss_size: stack.bytes() - spare,
+            };
+            // SAFETY: the region is used for nothing else.
+            let result = unsafe { libc::sigaltstack(&place, std::ptr::null_mut()) };
+            assert_eq!(result, 0);
+            raise(Signal::SIGUSR1).unwrap();
+        }
+        assert_eq!(HANDLED.load(SeqCst), 16);
+    });
+    assert!(Watched::sum(watched.subject(), stack, |misses| misses.kernel) >= 16);
 }
 
 #[test]

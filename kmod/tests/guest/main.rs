@@ -9,6 +9,7 @@ mod ioctls;
 mod lifetime;
 mod notifier;
 mod rings;
+mod rival;
 mod stepping;
 mod trace;
 mod upheaval;

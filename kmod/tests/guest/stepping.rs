@@ -9,6 +9,7 @@ use btop_tlb::settings::Settings;
 use btop_tlb_vm_tests::*;
 use nix::libc::{self, c_void, siginfo_t};
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 const TRAP_FLAG: u64 = 1 << 8;
 
@@ -17,6 +18,20 @@ fn flags() -> u64 {
     // SAFETY: it pushes one word and pops it.
     unsafe { asm!("pushfq", "pop {}", out(reg) flags) };
     flags
+}
+
+/// An engine that is single-stepping `child`.
+fn stepping(child: Pid) -> TrapEngine {
+    let settings = Settings {
+        start_paused: false,
+        ..ZERO
+    };
+    let mut engine = TrapEngine::open(&settings).unwrap();
+    engine.attach(identify(child)).unwrap();
+    eventually("it is stepped", || {
+        engine.read().unwrap()[0].misses.unwrap().total > 20
+    });
+    engine
 }
 
 #[test]
@@ -133,15 +148,30 @@ fn detaching_in_the_middle_of_a_step_is_harmless() {
     let stop = Region::reserve(1).map(libc::MAP_SHARED | libc::MAP_ANONYMOUS, None);
     let child = fork(|| while stop.read(0) == 0 {});
     for _ in 0..30 {
-        let mut engine = TrapEngine::open(&Settings {
-            start_paused: false,
-            ..ZERO
-        })
-        .unwrap();
-        engine.attach(identify(child)).unwrap();
-        eventually("it is stepped", || {
-            engine.read().unwrap()[0].misses.unwrap().total > 20
-        });
+        stepping(child);
+    }
+    stop.write(0, 1);
+    join(child);
+}
+
+/// Most tries stop the child between a trap and the end of its step.
+#[test]
+fn a_step_that_a_debugger_cancels_does_not_hold_the_module() {
+    let stop = Region::reserve(1).map(libc::MAP_SHARED | libc::MAP_ANONYMOUS, None);
+    let child = fork(|| while stop.read(0) == 0 {});
+    let references = || std::fs::read_to_string("/sys/module/btop_tlb/refcnt").unwrap();
+    let debug = |request| {
+        // SAFETY: these requests take no pointers.
+        assert_eq!(unsafe { libc::ptrace(request, child.as_raw(), 0, 0) }, 0);
+    };
+    for _ in 0..20 {
+        let engine = stepping(child);
+        debug(libc::PTRACE_SEIZE);
+        debug(libc::PTRACE_INTERRUPT);
+        nix::sys::wait::waitpid(child, None).unwrap();
+        drop(engine);
+        debug(libc::PTRACE_DETACH);
+        eventually("the module is free", || references().trim() == "0");
     }
     stop.write(0, 1);
     join(child);

@@ -161,11 +161,7 @@ fn a_trace_that_ends_before_its_threads_do_equals_the_counters() {
     assert!(output.status.success(), "{}", stderr(&output));
     let (stored, counted) = dir.stored_and_counted();
     assert!(stored > 0);
-    // Each of the two threads can be inside a trap as the counters close.
-    assert!(
-        (counted..=counted + 2).contains(&stored),
-        "{stored} of {counted}"
-    );
+    assert_eq!(stored, counted);
 }
 
 #[test]

@@ -1,5 +1,5 @@
-//! Runs other people's programs and tests, attached and not. It needs a guest with four CPUs, two
-//! NUMA nodes and swap, and one test at a time. `docs/testing.md` gives the commands.
+//! Runs other people's programs and tests, attached and not. It needs a guest with two NUMA
+//! nodes and swap, and one test at a time. `docs/testing.md` gives the commands.
 #![allow(clippy::unwrap_used)]
 
 mod job;

@@ -156,6 +156,7 @@ pub fn watch(settings: Settings, body: impl FnOnce(&Gate)) -> Watched {
         match line.read(&mut request) {
             Ok(1) => {}
             Ok(_) => break,
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
             Err(error) => {
                 nix::sys::signal::kill(child, nix::sys::signal::SIGKILL).unwrap();
                 panic!("the subject hangs: {error}");

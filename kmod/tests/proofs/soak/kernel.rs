@@ -8,7 +8,8 @@ use std::thread;
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::libc::{O_NONBLOCK, SYS_delete_module, SYS_init_module, syscall};
+use nix::kmod::{DeleteModuleFlags, delete_module, init_module};
+use nix::libc::O_NONBLOCK;
 
 use crate::job::patiently;
 
@@ -28,17 +29,12 @@ impl Module {
     /// A reference that was leaked keeps the module loaded, and fails this.
     pub fn reload(&self) {
         patiently("the module's last reference goes", || {
-            // SAFETY: the name is a terminated string.
-            let result = unsafe { syscall(SYS_delete_module, c"btop_tlb".as_ptr(), O_NONBLOCK) };
-            match Errno::result(result) {
+            match delete_module(c"btop_tlb", DeleteModuleFlags::O_NONBLOCK) {
                 Err(Errno::EWOULDBLOCK) => false,
-                other => other.map(|_| true).unwrap(),
+                other => other.map(|()| true).unwrap(),
             }
         });
-        let image = &self.0;
-        // SAFETY: the image is that long, and the parameters are a terminated string.
-        let result = unsafe { syscall(SYS_init_module, image.as_ptr(), image.len(), c"".as_ptr()) };
-        Errno::result(result).unwrap();
+        init_module(&self.0, c"").unwrap();
     }
 }
 

@@ -2,7 +2,11 @@
 
 use std::fs;
 use std::process::Command;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
+use btop_tlb::proc::Proc;
 use btop_tlb::sample::ProcessId;
 use btop_tlb_vm_tests::Knob;
 
@@ -14,8 +18,10 @@ const STRESSORS: &str = "--vm 1 --vm-bytes 4M --malloc 1 --malloc-max 128 --mall
     --mmap 1 --mmap-bytes 1M --mmap-mprotect --mremap 1 --mremap-bytes 1M --fork 1 --futex 1";
 /// These get a control group that is too small for them, and so live partly in swap.
 const SQUEEZED: &str = "--vm 1 --vm-bytes 16M --vm-keep --vm-method rand-set";
-const GROUP: &str = "/sys/fs/cgroup/squeezed";
-const GROUP_BYTES: &str = "12M";
+const SQUEEZED_BYTES: &str = "12M";
+const GROUP: &str = "/sys/fs/cgroup/stress";
+/// The stressors run in bursts of this length.
+const BURST: Duration = Duration::from_millis(100);
 
 /// How stress-ng reports wrong data, and a worker that was killed. It may go on after either.
 const ALARMS: [&str; 6] = [
@@ -51,12 +57,15 @@ pub struct Load {
 impl Load {
     pub fn start() -> Self {
         let knobs = KNOBS.map(|(path, value)| Knob::set(path, value));
-        fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory").unwrap();
-        fs::create_dir_all(GROUP).unwrap();
-        fs::write(format!("{GROUP}/memory.high"), GROUP_BYTES).unwrap();
-        let join = format!("echo 0 >{GROUP}/cgroup.procs");
+        for group in ["free", "squeezed"] {
+            fs::create_dir_all(format!("{GROUP}/{group}")).unwrap();
+        }
+        for parent in ["/sys/fs/cgroup", GROUP] {
+            fs::write(format!("{parent}/cgroup.subtree_control"), "+memory").unwrap();
+        }
+        fs::write(format!("{GROUP}/squeezed/memory.high"), SQUEEZED_BYTES).unwrap();
         Self {
-            jobs: [stress(":", STRESSORS), stress(&join, SQUEEZED)],
+            jobs: [stress("free", STRESSORS), stress("squeezed", SQUEEZED)],
             _knobs: knobs,
         }
     }
@@ -67,14 +76,10 @@ impl Load {
 
     /// Every process of stress-ng's.
     pub fn processes(&self) -> Vec<ProcessId> {
-        let groups = self.jobs.each_ref().map(|job| job.pid().as_raw());
-        let all = procfs::process::all_processes().unwrap();
-        all.filter_map(|process| process.ok()?.stat().ok())
-            .filter(|stat| groups.contains(&stat.pgrp))
-            .map(|stat| ProcessId {
-                pid: stat.pid,
-                start_ticks: stat.starttime,
-            })
+        let lists = ["free", "squeezed"]
+            .map(|group| fs::read_to_string(format!("{GROUP}/{group}/cgroup.procs")).unwrap());
+        let pids = lists.iter().flat_map(|list| list.lines());
+        pids.filter_map(|pid| Proc::default().identify(pid.parse().unwrap()).ok())
             .collect()
     }
 
@@ -84,9 +89,28 @@ impl Load {
     }
 }
 
+/// Lets the stressors run for `duty` percent of the time during `work`, and out of step with it. In
+/// an emulator with fewer cores than CPUs, a reload takes many times as long if they never pause.
+pub fn throttled<T>(duty: u32, work: impl FnOnce() -> T) -> T {
+    let freeze = |on| fs::write(format!("{GROUP}/cgroup.freeze"), on).unwrap();
+    thread::scope(|scope| {
+        let (_working, finished) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            while duty < 100 && finished.recv_timeout(BURST) == Err(RecvTimeoutError::Timeout) {
+                freeze("1");
+                thread::sleep(BURST * (100 - duty) / duty);
+                freeze("0");
+            }
+        });
+        work()
+    })
+}
+
 /// The stressors yield to the loop that attaches, or it would take hours.
-fn stress(first: &str, stressors: &str) -> Job {
-    let script = format!("{first} && exec nice -n 19 stress-ng {COMMON} {stressors}");
+fn stress(group: &str, stressors: &str) -> Job {
+    let script = format!(
+        "echo 0 >{GROUP}/{group}/cgroup.procs && exec nice -n 19 stress-ng {COMMON} {stressors}"
+    );
     Job::start(Command::new("sh").args(["-c", &script]))
 }
 

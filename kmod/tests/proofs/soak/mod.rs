@@ -34,19 +34,26 @@ struct Soak {
     log: Log,
     random: Rng,
     visits: usize,
+    duty: u32,
     reload_every: usize,
     reloads: u32,
     reloading: Duration,
 }
 
 impl Soak {
-    /// Attaches and detaches, attaches and kills the monitor, and reloads the module. Returns
-    /// whether both monitors saw misses.
+    /// Has two monitors attach to half of the processes each, of which one detaches and the other
+    /// is killed, and then reloads the module. Returns whether both saw misses.
     fn cycle(&mut self, load: &Load) -> bool {
-        let missed = [Visit::detach, Visit::kill].map(|end| {
+        let mut first = load.processes();
+        self.random.shuffle(&mut first);
+        let second = first.split_off(first.len() / 2);
+        let [first, second] = [first, second].map(|targets| {
             self.visits += 1;
-            let random = self.random.fork();
-            end(Visit::new(self.visits, load.processes(), random))
+            Visit::new(self.visits, targets, self.random.fork())
+        });
+        let missed = std::thread::scope(|scope| {
+            let killed = scope.spawn(|| second.kill());
+            [first.detach(), killed.join().unwrap()]
         });
         if (self.visits / 2).is_multiple_of(self.reload_every) {
             let start = Instant::now();
@@ -72,13 +79,15 @@ impl Soak {
             vmstat("pswpin") > swapped_in || !load.is_running()
         });
         let (start, mut done, mut next_report) = (Instant::now(), 0, PROGRESS);
-        while (start.elapsed() < time || done < cycles) && load.is_running() {
-            done += u32::from(self.cycle(&load));
-            if start.elapsed() > next_report {
-                self.report(done, start.elapsed());
-                next_report = start.elapsed() + PROGRESS;
+        load::throttled(self.duty, || {
+            while (start.elapsed() < time || done < cycles) && load.is_running() {
+                done += u32::from(self.cycle(&load));
+                if start.elapsed() > next_report {
+                    self.report(done, start.elapsed());
+                    next_report = start.elapsed() + PROGRESS;
+                }
             }
-        }
+        });
         let (took, lasted) = (start.elapsed(), load.is_running());
         load.finish();
         assert!(lasted, "stress-ng ended early");
@@ -99,6 +108,7 @@ fn nothing_goes_wrong_and_nothing_leaks() {
         log: Log::from_now(),
         random: Rng::with_seed(parameter("SOAK_SEED").unwrap_or(1)),
         visits: 0,
+        duty: parameter("SOAK_DUTY").unwrap_or(50).clamp(1, 100),
         reload_every: parameter("SOAK_RELOAD_EVERY").unwrap_or(1),
         reloads: 0,
         reloading: Duration::ZERO,

@@ -57,9 +57,7 @@ pub struct Visit {
 }
 
 impl Visit {
-    pub fn new(number: usize, mut targets: Vec<ProcessId>, mut random: Rng) -> Self {
-        random.shuffle(&mut targets);
-        targets.truncate(random.usize(targets.len() / 2..=targets.len()));
+    pub fn new(number: usize, targets: Vec<ProcessId>, mut random: Rng) -> Self {
         let settings = SETTINGS[number % SETTINGS.len()];
         let long = random.u8(..20) == 0;
         Self {
@@ -124,7 +122,8 @@ impl Visit {
         });
         let mut missed = [0];
         patiently("the monitor attaches", || is_readable(&reader));
-        reader.read_exact(&mut missed).expect("the monitor failed");
+        let heard = reader.read_exact(&mut missed);
+        assert!(heard.is_ok(), "the monitor failed: {:?}", reap(monitor));
         (monitor, missed == [1])
     }
 
