@@ -196,6 +196,20 @@ impl<'a> Table<'a> {
         self.first.shift() != SHIFT_4K
     }
 
+    /// Where a walk goes on. The lock of a huge entry guards its whole directory, so the empty
+    /// entries that follow it there can be passed over.
+    fn next(&self) -> u64 {
+        if !self.is_huge() {
+            return self.span().end;
+        }
+        let following = ENTRIES - 1 - self.first.number() as usize % ENTRIES;
+        let start = self.entries.as_ptr_range().end as usize;
+        // SAFETY: that many entries follow it in the directory, which the lock keeps alive.
+        let rest: &[AtomicU64] = unsafe { core::slice::from_raw_parts(start as _, following) };
+        let empty = rest.iter().take_while(|it| it.load(Relaxed) == 0).count();
+        self.span().end + ((empty as u64) << self.first.shift())
+    }
+
     /// The leaf at `index`, which wraps round.
     pub(crate) fn leaf(&self, index: usize) -> Leaf<'_> {
         let (index, shift) = (index & (self.entries.len() - 1), self.first.shift());
@@ -403,13 +417,16 @@ pub(crate) fn walk(
     let span = user_part(span);
     let mut address = span.start;
     while address < span.end {
-        address = match Table::anywhere(mm, address, &Pinned::new()) {
-            Ok(table) => {
-                visit(&table);
-                table.span().end
+        let visited = Table::anywhere(mm, address, &Pinned::new()).map(|table| {
+            visit(&table);
+            table.next()
+        });
+        address = match visited {
+            Ok(next) => {
+                between();
+                next
             }
             Err(hole) => hole.next,
         };
-        between();
     }
 }

@@ -60,13 +60,22 @@ fn compare(name: &str, settings: Option<Settings>, work: u32, seconds: f64) {
     let (region, readings) = (Region::small(PAGES), Readings::new());
     let seconds = if in_bochs() { seconds / 2.0 } else { seconds };
     let watched = watch(settings.unwrap_or(HARDWARE), |gate| {
+        let unwatched = || {
+            eventually("the hook goes off", || !hook_is_on());
+            updates(region, work, seconds / 4.0)
+        };
         region.fill(0);
         for _ in 0..rounds(21) {
-            let before = updates(region, work, seconds / 4.0);
-            settings.inspect(|_| gate.attach());
+            let before = unwatched();
+            if settings.is_some() {
+                gate.attach();
+            }
             let slowed = updates(region, work, seconds);
-            settings.inspect(|_| (gate.snapshot(), gate.detach()).1);
-            readings.push((before + updates(region, work, seconds / 4.0)) / 2.0);
+            if settings.is_some() {
+                gate.snapshot();
+                gate.detach();
+            }
+            readings.push((before + unwatched()) / 2.0);
             readings.push(slowed);
         }
     });
