@@ -7,14 +7,15 @@
 //! # Lock order
 //!
 //! 1. A descriptor's `monitor`, or a process's `attachment` (mutexes).
-//! 2. The hook's mutex, or the target's mmap lock or a VMA lock.
-//! 3. A `Ledger` (mutex).
-//! 4. A page table's lock.
-//! 5. The other spinlocks, never two at once: a space's `models` and `pending`, a process's
+//! 2. A space's `visiting` (mutex).
+//! 3. The hook's mutex, or the target's mmap lock or a VMA lock.
+//! 4. A `Ledger` (mutex).
+//! 5. A page table's lock.
+//! 6. The other spinlocks, never two at once: a space's `models` and `pending`, a process's
 //!    `vitals` and VMA index, the registries' and the roster's.
 //!
-//! The notifier takes 4 and 5 only. No lock is taken from an interrupt. The one lock of the
-//! scheduler's, in `task_work::cancel`, is taken last, and nothing is taken under it.
+//! The notifier takes 5 and 6 only, until the address space ends. No lock is taken from an
+//! interrupt. The one lock of the scheduler's, in `task_work::cancel`, is taken last.
 
 #[allow(dead_code, unreachable_pub)]
 #[path = "../shared-abi/src/abi.rs"]

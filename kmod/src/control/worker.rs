@@ -159,18 +159,16 @@ impl Pass {
             return self.wake_in(SOON_NS);
         };
         match (&mut *attachment, process.is_over()) {
-            // The notifier is about to count its pages.
-            (Some(dying), true) if dying.is_dying() => self.wake_in(SOON_NS),
             (_, true) => {
                 drop(attachment);
                 process.release();
             }
             (Some(attachment), false) => {
-                let Some(mm) = attachment.mm() else {
+                let ticked =
+                    attachment.visit(|pacer, space, mm| pacer.tick(space, mm, self.share_ns));
+                let Some((spent_ns, due_ns)) = ticked else {
                     return self.wake_in(SOON_NS);
                 };
-                let space = attachment.space().clone();
-                let (spent_ns, due_ns) = attachment.pacer.tick(&space, &mm, self.share_ns);
                 process
                     .sweep_ns
                     .fetch_add(spent_ns + self.share_ns, Relaxed);

@@ -203,9 +203,9 @@ impl<'a> Table<'a> {
             return self.span().end;
         }
         let following = ENTRIES - 1 - self.first.number() as usize % ENTRIES;
-        let start = self.entries.as_ptr_range().end as usize;
+        let start = self.entries.as_ptr_range().end as usize as *const AtomicU64;
         // SAFETY: that many entries follow it in the directory, which the lock keeps alive.
-        let rest: &[AtomicU64] = unsafe { core::slice::from_raw_parts(start as _, following) };
+        let rest = unsafe { core::slice::from_raw_parts(start, following) };
         let empty = rest.iter().take_while(|it| it.load(Relaxed) == 0).count();
         self.span().end + ((empty as u64) << self.first.shift())
     }

@@ -5,7 +5,7 @@
 use core::{iter, sync::atomic::Ordering::SeqCst};
 
 use kernel::{
-    mm::{Mm, MmWithUser, MmWithUserAsync},
+    mm::{Mm, MmWithUser},
     prelude::*,
     sync::{aref::ARef, Arc},
 };
@@ -38,38 +38,38 @@ impl Drop for Listing {
 /// Poison is safe only while the notifier, the listing and the hook are all in place. So they are
 /// set up before the first entry is poisoned, and dropped after the last is opened.
 pub(crate) struct Attachment {
-    pub(crate) pacer: Pacer,
+    pacer: Pacer,
     _notifier: Notifier,
     listing: Listing,
     _hook: HookUse,
 }
 
 impl Attachment {
-    pub(crate) fn space(&self) -> &Arc<Space> {
+    fn space(&self) -> &Arc<Space> {
         &self.listing.space
     }
 
-    /// The address space, unless it is being torn down.
-    pub(crate) fn mm(&self) -> Option<ARef<MmWithUserAsync>> {
-        self.listing
-            .mm
-            .mmget_not_zero()
-            .map(MmWithUser::into_mmput_async)
-    }
-
-    /// Whether the kernel is tearing the address space down and has yet to tell the notifier.
-    pub(crate) fn is_dying(&self) -> bool {
-        !self.space().clean.load(SeqCst) && self.mm().is_none()
+    /// Has `work` visit the address space, unless it is being torn down.
+    ///
+    /// To count as a user instead would now and then leave the teardown to us, and the parent of a
+    /// target that exits would then be told before its memory was free.
+    pub(crate) fn visit<T>(
+        &mut self,
+        work: impl FnOnce(&mut Pacer, &Space, &MmWithUser) -> T,
+    ) -> Option<T> {
+        let Listing { space, mm } = &self.listing;
+        let _visiting = space.visiting.lock();
+        // SAFETY: all that the module needs of a user is that the VMAs and tables stay. The
+        // notifier is registered, so their teardown waits for this lock and leaves the space clean.
+        let whole = || unsafe { MmWithUser::from_raw(mm.as_raw()) };
+        (!space.clean.load(SeqCst)).then(|| work(&mut self.pacer, space, whole()))
     }
 }
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        // Without users nothing can touch the memory, so poison that is left behind is harmless.
         self.space().stop();
-        if let Some(mm) = self.mm() {
-            sweep::clean(self.space(), &mm);
-        }
+        self.visit(|_, space, mm| sweep::clean(space, mm));
     }
 }
 

@@ -10,9 +10,9 @@ use core::sync::atomic::{
 use kernel::{
     bindings,
     mm::{Mm, MmWithUser},
-    new_spinlock,
+    new_mutex, new_spinlock,
     prelude::*,
-    sync::{Arc, SpinLock},
+    sync::{Arc, Mutex, SpinLock},
 };
 
 use super::{process::Process, quota::Charge};
@@ -58,6 +58,10 @@ pub(crate) struct Space {
     pub(crate) holds: Holds,
     /// Nothing is poisoned any more, and nothing will be.
     pub(crate) clean: AtomicBool,
+    /// Held by whoever walks the tables without being one of their users. The notifier takes it
+    /// to make the space `clean` before they are torn down.
+    #[pin]
+    pub(crate) visiting: Mutex<()>,
     stopped: AtomicBool,
     slice: AtomicU64,
     /// Until this time nothing is poisoned, so that a starved instruction can finish. Or 0.
@@ -94,6 +98,7 @@ impl Space {
             owner,
             holds: Holds::new(),
             clean: AtomicBool::new(false),
+            visiting <- new_mutex!(()),
             stopped: AtomicBool::new(true),
             slice: AtomicU64::new(slice.pack()),
             grace_ns: AtomicU64::new(0),

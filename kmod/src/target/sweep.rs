@@ -175,9 +175,8 @@ pub(crate) fn open_all(mm: &Mm, span: Span, between: impl FnMut()) {
     tables::walk(mm, span, open, between);
 }
 
-/// Stops `space` and removes all its poison, and counts its pages on the way. It sleeps.
+/// Removes all the poison of a space that is stopped, and counts its pages on the way. It sleeps.
 pub(crate) fn clean(space: &Space, mm: &Mm) {
-    space.stop();
     if space.clean.load(SeqCst) {
         return;
     }

@@ -191,6 +191,8 @@ unsafe extern "C" fn end(
 unsafe extern "C" fn release(raw: *mut bindings::mmu_notifier, mm: *mut bindings::mm_struct) {
     // SAFETY: by this function's contract. The subscription holds the `mm_struct`.
     let (space, mm) = unsafe { (space_of(raw), Mm::from_raw(mm)) };
+    space.stop();
+    let _alone = space.visiting.lock();
     sweep::clean(space, mm);
     space.owner.session.wake_worker();
 }

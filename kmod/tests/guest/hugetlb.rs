@@ -33,6 +33,25 @@ fn private_and_shared_pages_count_as_2m_and_work_after_detach() {
     }
 }
 
+/// A service that is restarted needs the same huge pages at once.
+#[test]
+fn a_targets_pages_are_free_by_the_time_its_parent_hears_of_its_exit() {
+    let _reserve = Knob::huge_pages(2);
+    let (huge, small) = (Region::for_hugetlb(2), Region::small(20_000));
+    watch(budget(100.0), |gate| {
+        gate.attach();
+        for _ in 0..30 {
+            join(fork(|| {
+                huge.map_hugetlb(libc::MAP_PRIVATE).write(0, 1);
+                small.advise(libc::MADV_POPULATE_READ);
+                small.cycle(1, 1);
+            }));
+            let free = "/sys/kernel/mm/hugepages/hugepages-2048kB/free_hugepages";
+            assert_eq!(std::fs::read_to_string(free).unwrap(), "2\n");
+        }
+    });
+}
+
 #[test]
 fn copy_on_write_and_mprotect_work() {
     let _reserve = Knob::huge_pages(8);

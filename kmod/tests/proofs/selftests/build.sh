@@ -1,6 +1,6 @@
 #!/bin/sh
-# Builds the kernel's mm selftests, unchanged, into the current directory, unless that has been
-# done. It runs in `btop-tlb lab --toolchain`.
+# Builds the kernel's mm selftests into the current directory, unless that has been done. It runs in
+# `btop-tlb lab --toolchain`.
 set -eu
 tests=$KERNEL_SOURCE/tools/testing/selftests
 stamp=$(cat "$KERNEL_BUILD/include/config/kernel.release" "$0" | cksum)
@@ -9,10 +9,14 @@ stamp=$(cat "$KERNEL_BUILD/include/config/kernel.release" "$0" | cksum)
 # The tests need their own kernel's headers, which are newer than the C library's.
 make -s -j"$(nproc)" -C "$KERNEL_SOURCE" O="$PWD/kernel" headers
 echo '#define LOCAL_CONFIG_HAVE_LIBURING 1' | tee local_config.h >local_config.h_gen
-flags="-O2 -w -mxsave -D_GNU_SOURCE= -U_FORTIFY_SOURCE -I. -I$KERNEL_SOURCE -I$tests"
+flags="-O2 -w -mxsave -D_GNU_SOURCE= -U_FORTIFY_SOURCE -I. -I$KERNEL_SOURCE -I$tests -I$tests/mm"
 flags="$flags -isystem kernel/usr/include -isystem $KERNEL_SOURCE/tools/include/uapi"
 # Some name their temporary files after __FILE__.
 flags="$flags -fmacro-prefix-map=$tests/mm/="
+
+# In an emulator these two would take an hour, so they get less memory and less time for each case.
+sed '/^#define *UFFD_TEST_MEM_SIZE/s/32UL/4UL/' "$tests/mm/uffd-unit-tests.c" >uffd-unit-tests.c
+sed '/^#define RUNTIME/s/20/5/; s/2\*RUNTIME/40/' "$tests/mm/migration.c" >migration.c
 
 # Their own Makefile would write into the source tree, and compile the helpers once for each test.
 make -sB -j"$(nproc)" -f - VPATH="$tests/mm" CFLAGS="$flags" LDFLAGS=-static <<'END'
