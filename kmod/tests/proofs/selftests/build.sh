@@ -14,9 +14,10 @@ flags="$flags -isystem kernel/usr/include -isystem $KERNEL_SOURCE/tools/include/
 # Some name their temporary files after __FILE__.
 flags="$flags -fmacro-prefix-map=$tests/mm/="
 
-# In an emulator these two would take an hour, so they get less memory and less time for each case.
+# In an emulator these would take hours, so they get less memory, less time and fewer rounds.
 sed '/^#define *UFFD_TEST_MEM_SIZE/s/32UL/4UL/' "$tests/mm/uffd-unit-tests.c" >uffd-unit-tests.c
 sed '/^#define RUNTIME/s/20/5/; s/2\*RUNTIME/40/' "$tests/mm/migration.c" >migration.c
+sed '/int max = /s/10000/500/' "$tests/mm/hugetlb_fault_after_madv.c" >hugetlb_fault_after_madv.c
 
 # Their own Makefile would write into the source tree, and compile the helpers once for each test.
 make -sB -j"$(nproc)" -f - VPATH="$tests/mm" CFLAGS="$flags" LDFLAGS=-static <<'END'

@@ -85,6 +85,7 @@ impl Totals {
         // One of them runs itself again, by this name.
         words[0] = Path::new(".").join(&words[0]);
         fs::copy(programs.join(&words[0]), disk.path().join(&words[0])).unwrap();
+        let _reserve = huge_pages_for(line);
         let plain = run(None, disk, &words);
         let cases = tap::cases(&plain.outcome);
         println!("{line}: {}, in {:.1?}", summary(&cases), plain.took);
@@ -107,6 +108,17 @@ impl Totals {
             }
         }
         self.plain.extend(cases);
+    }
+}
+
+/// The others reserve what they need by themselves.
+fn huge_pages_for(line: &str) -> Option<Knob> {
+    match line {
+        // UFFDIO_COPY needs a spare page if its source faults, and this one reserves none.
+        "uffd-unit-tests" => Some(Knob::set("/proc/sys/vm/nr_overcommit_hugepages", 1)),
+        // Each run spoils eight for good.
+        "hugetlb-read-hwpoison" => Some(Knob::huge_pages(64)),
+        _ => None,
     }
 }
 
