@@ -12,6 +12,10 @@ use super::{Backend, Machine, Plan, Ports, memory_file, path_of};
 use crate::lab::args::Hardware;
 
 const MIB: u64 = 1 << 20;
+/// The kernel's checks of its timer and its clock misfire when the host is busy. And QEMU does not
+/// see virtiofsd fill a page, so it would run the code that was there before, unless the guest has
+/// written to the page first.
+const FOR_QEMU: &str = "no_timer_check tsc=reliable init_on_alloc=1";
 
 /// A QEMU command line, and the files that it refers to by number.
 struct Qemu {
@@ -68,11 +72,7 @@ impl Qemu {
         let initramfs = qemu.add_file(memory_file(&plan.initramfs()?.finish())?);
         qemu.option("-kernel", &plan.kernel.path("vmlinuz"));
         qemu.option("-initrd", &initramfs);
-        // The kernel's checks of its timer and its clock misfire when the host is busy.
-        qemu.option(
-            "-append",
-            &format!("no_timer_check tsc=reliable {}", plan.command_line()),
-        );
+        qemu.option("-append", &format!("{FOR_QEMU} {}", plan.command_line()));
         Ok(qemu)
     }
 
