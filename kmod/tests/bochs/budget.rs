@@ -1,4 +1,4 @@
-//! Estimates from a sample, against trapping every miss.
+//! Estimates from a sample, against trapping every miss and against arithmetic.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,10 @@ use btop_tlb::settings::Settings;
 use btop_tlb_vm_tests::*;
 use fastrand::Rng;
 
+use crate::DATA_ENTRIES;
+
 const PAGES: usize = 8192;
+const OCTAVES: u32 = (2 * PAGES).ilog2();
 
 /// A pattern turns a random number and the access's number into a page of two regions.
 type Pattern = fn(&mut Rng, usize) -> usize;
@@ -19,8 +22,34 @@ fn uniform(random: &mut Rng, _: usize) -> usize {
 /// Each doubling of the rank gets the same share, so page `k` gets about `1/k`. The ranks are
 /// dealt over the pages.
 fn zipf(random: &mut Rng, _: usize) -> usize {
-    let octave = 1 << random.u32(..(2 * PAGES).ilog2());
-    (octave + random.usize(..octave)) * 7919 % (2 * PAGES)
+    let octave = 1 << random.u32(..OCTAVES);
+    page_of_rank(octave + random.usize(..octave))
+}
+
+fn page_of_rank(rank: usize) -> usize {
+    rank * 7919 % (2 * PAGES)
+}
+
+/// What [`rates`] should find for [`zipf`]. An access misses unless the last one to its entry of the
+/// TLB was to the same page.
+fn zipf_by_arithmetic(regions: [Region; 2]) -> [f64; 3] {
+    let pages = (1..2 * PAGES).map(|rank| {
+        let (page, chance) = (page_of_rank(rank), 1.0 / f64::from(OCTAVES << rank.ilog2()));
+        let entry = regions[page / PAGES].address(page % PAGES) / PAGE % DATA_ENTRIES;
+        (page / PAGES, entry, chance)
+    });
+    let (mut by_entry, mut rates) = ([0.0; DATA_ENTRIES], [0.0; 3]);
+    (pages.clone()).for_each(|(_, entry, chance)| by_entry[entry] += chance);
+    for (region, entry, chance) in pages {
+        let rate = 1e6 * chance * (1.0 - chance / by_entry[entry]);
+        rates[0] += rate;
+        rates[1 + region] += rate;
+    }
+    rates
+}
+
+fn regions() -> [Region; 2] {
+    [Region::small(PAGES), Region::small(PAGES)]
 }
 
 /// All of the first region, then a part of the second that mostly fits in the TLB.
@@ -32,8 +61,12 @@ fn phases(random: &mut Rng, number: usize) -> usize {
 }
 
 /// Misses for each million accesses, in total and in each region.
-fn rates(settings: Settings, pattern: Pattern, accesses: usize) -> ([f64; 3], ProcessSample) {
-    let regions = [Region::small(PAGES), Region::small(PAGES)];
+fn rates(
+    regions: [Region; 2],
+    settings: Settings,
+    pattern: Pattern,
+    accesses: usize,
+) -> ([f64; 3], ProcessSample) {
     let mut watched = watch(settings, |gate| {
         if settings == HARDWARE {
             crate::keep_the_cpu();
@@ -60,9 +93,20 @@ fn rates(settings: Settings, pattern: Pattern, accesses: usize) -> ([f64; 3], Pr
     )
 }
 
-fn compare(name: &str, pattern: Pattern, accesses: usize) {
-    let (exact, _) = rates(HARDWARE, pattern, 200_000);
-    let (estimate, process) = rates(budget(5.0), pattern, accesses);
+fn compare_with_exact(name: &str, pattern: Pattern) {
+    let regions = regions();
+    let (exact, _) = rates(regions, HARDWARE, pattern, 200_000);
+    compare(name, regions, pattern, 40_000_000, exact);
+}
+
+fn compare(
+    name: &str,
+    regions: [Region; 2],
+    pattern: Pattern,
+    accesses: usize,
+    expected: [f64; 3],
+) {
+    let (estimate, process) = rates(regions, budget(5.0), pattern, accesses);
     let (misses, trapping) = (process.misses.unwrap(), process.trapping.unwrap());
     println!(
         "{name}: sampled {:.3}%, stated error {:.1}%",
@@ -74,7 +118,7 @@ fn compare(name: &str, pattern: Pattern, accesses: usize) {
         assert_near(
             &format!("{name}, {part}"),
             estimate[index],
-            exact[index],
+            expected[index],
             10.0,
         );
     }
@@ -82,18 +126,24 @@ fn compare(name: &str, pattern: Pattern, accesses: usize) {
 
 #[test]
 fn uniform_access() {
-    compare("uniform", uniform, 40_000_000);
+    compare_with_exact("uniform", uniform);
 }
 
+/// An exact run is no measure here: each of its traps takes some entries of the TLB, and a hot page
+/// that shares one of them then misses after every trap.
 #[test]
 fn zipf_access() {
+    let regions = regions();
+    let expected = zipf_by_arithmetic(regions);
+    let (exact, _) = rates(regions, HARDWARE, zipf, 200_000);
+    println!("Zipf, exact: {exact:.0?} against {expected:.0?}");
     // A few pages take much of it, so it runs until each page has had a turn.
-    compare("Zipf", zipf, 200_000_000);
+    compare("Zipf", regions, zipf, 200_000_000, expected);
 }
 
 #[test]
 fn changing_phases() {
-    compare("phases", phases, 40_000_000);
+    compare_with_exact("phases", phases);
 }
 
 /// Half of all accesses go to the planted pages. Like any page, each misses only after another

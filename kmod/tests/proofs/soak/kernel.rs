@@ -78,6 +78,7 @@ impl Memory {
         let mut growth = self.growth();
         for _ in 0..LEAK_TRIES {
             if growth[0].0 > LEAK_BYTES {
+                println!("Still to be freed: {:?}", growth[0]);
                 thread::sleep(Duration::from_secs(1));
                 growth = self.growth();
             }
