@@ -15,6 +15,8 @@ const ROUNDS: usize = 20;
 fn on_stale_page(region: Region, change: impl Fn(u64)) {
     let crowd = Region::small(64);
     watch(HARDWARE, |gate| {
+        // A new page waits in a list of its CPU, where advice from another cannot reach it.
+        pin_to_cpu(0);
         region.fill(0);
         gate.attach();
         for round in 1..=ROUNDS as u64 {
