@@ -49,9 +49,9 @@ impl Holds {
         }
     }
 
-    /// Holds `span` until [`Self::end`] is called with the same `key`: a non-zero address on the
-    /// holder's stack. It is a full barrier, so the caller's next look at the page tables finds
-    /// whatever was poisoned by anyone who did not see the hold.
+    /// Holds `span` until [`Self::end`] is called with the same `key`, which is not 0 and is the
+    /// holder's own, such as an address on its stack. It is a full barrier, so the caller's next
+    /// look at the page tables finds whatever was poisoned by anyone who did not see the hold.
     pub(crate) fn begin(&self, key: usize, span: Span) {
         let home = Self::home(key);
         let claim = |index: &usize| {

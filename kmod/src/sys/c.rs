@@ -53,6 +53,7 @@ unsafe extern "C" {
     pub(crate) fn btop_tlb_pte_lockptr(mm: *mut mm_struct, pmd: *const u64) -> *mut spinlock_t;
     pub(crate) fn btop_tlb_pmd_lockptr(mm: *mut mm_struct, pmd: *const u64) -> *mut spinlock_t;
     pub(crate) fn btop_tlb_pud_lockptr(mm: *mut mm_struct, pud: *const u64) -> *mut spinlock_t;
+    pub(crate) fn btop_tlb_folio_size(folio: *const folio) -> u64;
     pub(crate) fn btop_tlb_folio_size_at(pfn: u64) -> u64;
 
     pub(crate) fn btop_tlb_flush_tlb_one_user(address: u64);
@@ -63,6 +64,8 @@ unsafe extern "C" {
     pub(crate) fn btop_tlb_mm_valid_pasid(mm: *mut mm_struct) -> bool;
     pub(crate) fn btop_tlb_mmap_write_lock_killable(mm: *mut mm_struct) -> c_int;
     pub(crate) fn btop_tlb_mmap_write_unlock(mm: *mut mm_struct);
+    pub(crate) fn btop_tlb_mmap_lock_speculate_try_begin(mm: *mut mm_struct, seq: *mut u32)
+        -> bool;
 
     pub(crate) fn btop_tlb_vma_is_dax(vma: *mut vm_area_struct) -> bool;
     pub(crate) fn btop_tlb_vma_is_initial_heap(vma: *mut vm_area_struct) -> bool;

@@ -6,6 +6,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use kernel::{alloc::flags::__GFP_NOWARN, bindings, prelude::*, sync::Arc, task::Task};
 
+use super::settle;
 use crate::{
     control::session::Session,
     logic::page::Span,
@@ -29,6 +30,8 @@ pub(super) enum Errand {
     Exec(Arc<Process>),
     /// Switch counting on or off.
     Switch(Arc<Process>, bool),
+    /// End the hold with this key, and poison its span again.
+    Release(Arc<Space>, usize, Span),
 }
 
 #[repr(C)]
@@ -44,17 +47,25 @@ impl Errand {
     /// `task` is the current one, or has yet to run.
     pub(super) fn send(self, task: &Task) {
         let session = self.session().clone();
-        session.active.fetch_add(1, SeqCst);
-        if self.queue(task).is_err() {
+        if self.try_send(task).is_err() {
             session.note_refusal();
-            session.active.fetch_sub(1, SeqCst);
         }
+    }
+
+    /// As [`Self::send`], but leaves a failure to the caller.
+    pub(super) fn try_send(self, task: &Task) -> Result {
+        let session = self.session().clone();
+        session.active.fetch_add(1, SeqCst);
+        self.queue(task).inspect_err(|_| {
+            session.active.fetch_sub(1, SeqCst);
+        })
     }
 
     fn session(&self) -> &Arc<Session> {
         match self {
             Self::Join(session, _) => session,
             Self::Exec(process) | Self::Switch(process, _) => &process.session,
+            Self::Release(space, ..) => &space.owner.session,
         }
     }
 
@@ -73,6 +84,10 @@ impl Errand {
     }
 
     fn perform(&self, current: Current) {
+        // A thread that is exiting has to do this too.
+        if let Self::Release(space, key, _) = self {
+            space.holds.end(*key);
+        }
         let Some(mm) = current.mm() else {
             return;
         };
@@ -98,6 +113,9 @@ impl Errand {
                     space.model_forget(Span::ALL);
                     process.arm(&space, mm);
                 }
+            }
+            Self::Release(space, _, span) => {
+                settle::defer(space, mm, *span, current, &Pinned::new());
             }
         }
     }

@@ -2,17 +2,17 @@
 
 //! The ftrace hook. It is on only while some address space is watched.
 
-use kernel::{bindings, error::to_result, mm::Mm, prelude::*, types::Opaque};
+use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
 
-use super::fault;
+use super::{copies, fault};
 use crate::{
-    abi,
-    sys::{c, cpu::Pinned, vma::Vma},
-    target::{space::SPACES, sweep},
+    logic::page::Span,
+    sys::{c, vma::Vma},
+    target::space::SPACES,
 };
 
-/// It is not exported, so ftrace has to search every function's name for it.
-const HUGETLB_FORK: &CStr = c"copy_hugetlb_page_range";
+/// These are not exported, so ftrace has to search every function's name for them.
+const COPIES: [&CStr; 2] = [c"copy_hugetlb_page_range", c"copy_folio_from_user"];
 /// The call to ftrace is within this many bytes of a function's start.
 const PROLOGUE_BYTES: usize = 16;
 /// Switching the hook off takes a grace period of RCU tasks, so it is left to a work item. That
@@ -61,22 +61,18 @@ impl Hook {
                 (bindings::FTRACE_OPS_FL_IPMODIFY | bindings::FTRACE_OPS_FL_PERMANENT) as usize;
         }
         let hook = Self(());
-        // ftrace parses the name in place.
-        let mut name = KVec::new();
-        name.extend_from_slice(HUGETLB_FORK.to_bytes_with_nul(), GFP_KERNEL)?;
-        let (handler, len) = (
-            bindings::handle_mm_fault as usize,
-            HUGETLB_FORK.count_bytes(),
-        );
-        // SAFETY: `ops` is set up, and `name` is a terminated string of that length.
-        let results = unsafe {
-            [
-                bindings::ftrace_set_filter_ip(ops, handler, 0, 0),
-                bindings::ftrace_set_filter(ops, name.as_mut_ptr(), len as c_int, 0),
-            ]
-        };
-        (results.into_iter().try_for_each(to_result))
+        let handler = bindings::handle_mm_fault as usize;
+        // SAFETY: `ops` is set up.
+        to_result(unsafe { bindings::ftrace_set_filter_ip(ops, handler, 0, 0) })
             .inspect_err(|_| pr_err!("this kernel cannot trace its fault handler\n"))?;
+        for function in COPIES {
+            // ftrace parses the name in place.
+            let (mut name, len) = (KVec::new(), function.count_bytes() as c_int);
+            name.extend_from_slice(function.to_bytes_with_nul(), GFP_KERNEL)?;
+            // SAFETY: `ops` is set up, and `name` is a terminated string of that length.
+            to_result(unsafe { bindings::ftrace_set_filter(ops, name.as_mut_ptr(), len, 0) })
+                .inspect_err(|_| pr_err!("this kernel cannot trace {function}\n"))?;
+        }
         Ok(hook)
     }
 }
@@ -137,8 +133,7 @@ extern "C" fn switch_off(_: *mut bindings::work_struct) {
     }
 }
 
-/// Runs at the start of `handle_mm_fault` and of [`HUGETLB_FORK`], in every process. It may not
-/// sleep.
+/// Runs at the start of `handle_mm_fault` and of [`COPIES`], in every process. It may not sleep.
 ///
 /// # Safety
 ///
@@ -151,11 +146,10 @@ unsafe extern "C" fn on_call(
 ) {
     // On x86-64 this is a `pt_regs` in which the arguments and the instruction pointer are valid.
     let regs = regs.cast::<bindings::pt_regs>();
-    // SAFETY: as above. The first argument of the fault handler and the fourth of the other
-    // function are locked VMAs.
+    // SAFETY: as above. The first argument of the fault handler is a locked VMA.
     unsafe {
         if ip.wrapping_sub(bindings::handle_mm_fault as usize) >= PROLOGUE_BYTES {
-            return on_hugetlb_fork(Vma::from_raw((*regs).cx as *const _));
+            return on_copy(&*regs);
         }
         let mm = (*((*regs).di as *const bindings::vm_area_struct)).vm_mm;
         if SPACES.may_hold(mm as usize) {
@@ -183,13 +177,21 @@ unsafe fn divert(regs: *mut bindings::pt_regs, caller: c_ulong) {
     }
 }
 
-/// Fork does not notify when it copies shared hugetlb entries, and a child that inherited poison
-/// in them would fault for ever. The VMA is locked for writing, so none can be added meanwhile.
+/// The module does not know where the two functions are, and tells them by their second argument.
+/// That is an `mm_struct` in one, and in the other a user address that the caller has checked.
+///
+/// # Safety
+///
+/// `regs` are those of a call to one of [`COPIES`] that is about to begin.
 #[cold]
-fn on_hugetlb_fork(source: &Vma) {
-    let mm: &Mm = source.mm();
-    let watched = SPACES.get(mm.as_raw() as usize, &Pinned::new()).is_some();
-    if watched && source.permissions() & abi::Vma::SHARED != 0 {
-        sweep::open_all(mm, source.span(), || {});
+unsafe fn on_copy(regs: &bindings::pt_regs) {
+    let (source, may_fault) = (regs.si as u64, regs.dx as u8 != 0);
+    if source >= c::btop_tlb_task_size_max() {
+        // SAFETY: the fourth argument of `copy_hugetlb_page_range` is a locked VMA.
+        copies::before_hugetlb_fork(unsafe { Vma::from_raw(regs.cx as *const _) });
+    } else if !may_fault {
+        // SAFETY: the first argument of `copy_folio_from_user` is a folio that the caller owns.
+        let len = unsafe { c::btop_tlb_folio_size(regs.di as *const _) };
+        copies::before_hugetlb_fill(Span::new(source, source + len));
     }
 }

@@ -2,6 +2,7 @@
 
 //! The code that the kernel calls in a target's own context.
 
+mod copies;
 pub(crate) mod errand;
 pub(crate) mod fault;
 pub(crate) mod hook;

@@ -1,7 +1,7 @@
 //! hugetlb pages, which never recover from stray poison, and the memory that is left alone.
 
 use btop_tlb::sample::ProcessSample;
-use btop_tlb::settings::Settings;
+use btop_tlb::settings::{Settings, Tlb};
 use btop_tlb_vm_tests::*;
 use nix::libc;
 
@@ -110,6 +110,27 @@ fn a_child_that_is_not_watched_inherits_no_poison() {
     );
 }
 
+/// The kernel copies with faults off, and if that fails, again by way of a second huge page.
+#[test]
+fn a_userfaultfd_copy_from_poisoned_memory_needs_no_spare_page() {
+    let _reserve = Knob::huge_pages(2);
+    for settings in EVERY_MODE {
+        let (from, to) = (Region::small(2 * PER_HUGE), Region::for_hugetlb(2));
+        let watched = watch(settings, |gate| {
+            from.fill(6);
+            let uffd = Userfault::new(0);
+            uffd.register(to.map_hugetlb(libc::MAP_PRIVATE), Userfault::MODE_MISSING);
+            gate.attach();
+            uffd.copy(from, to).unwrap();
+            to.verify(6);
+            from.verify(6);
+        });
+        if settings.tlb != Tlb::Hardware {
+            assert_eq!(watched.misses(from), from.pages as u64);
+        }
+    }
+}
+
 #[test]
 fn what_is_skipped_is_listed_with_the_reason() {
     let _reserve = Knob::huge_pages(2);
@@ -135,6 +156,26 @@ fn what_is_skipped_is_listed_with_the_reason() {
         .unwrap();
     assert_eq!(vvar.not_covered.as_deref(), Some("device or kernel memory"));
     assert_eq!(vvar.misses, None);
+}
+
+/// `compat.h` relies on Linux 7.2 having no such tracking.
+#[test]
+fn memory_whose_reads_userfaultfd_tracks_is_left_alone() {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let can_track = Userfault::try_new(Userfault::FEATURE_RWP).is_ok();
+    assert_eq!(can_track, !release.starts_with("7.2."));
+    if can_track {
+        let region = Region::small(20);
+        let watched = watch(model(2), |gate| {
+            region.fill(1);
+            let uffd = Userfault::new(Userfault::FEATURE_RWP);
+            uffd.register(region, Userfault::MODE_RWP);
+            gate.attach();
+            gate.measure(|| region.verify(1));
+        });
+        let reason = reason(&watched.snapshots[0], region);
+        assert!(reason.unwrap().contains("userfaultfd"));
+    }
 }
 
 #[test]

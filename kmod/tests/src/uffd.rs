@@ -13,16 +13,21 @@ pub struct Userfault(File);
 
 impl Userfault {
     pub const FEATURE_EVENT_FORK: u64 = 1 << 1;
+    pub const FEATURE_RWP: u64 = 1 << 17;
     pub const MODE_MISSING: u64 = 1;
     pub const MODE_WP: u64 = 2;
+    pub const MODE_RWP: u64 = 8;
 
     pub fn new(features: u64) -> Self {
+        Self::try_new(features).unwrap()
+    }
+
+    pub fn try_new(features: u64) -> nix::Result<Self> {
         // SAFETY: the call takes only flags.
-        let fd = Errno::result(unsafe { libc::syscall(libc::SYS_userfaultfd, 0) }).unwrap();
+        let fd = Errno::result(unsafe { libc::syscall(libc::SYS_userfaultfd, 0) })?;
         // SAFETY: the descriptor is new, and nothing else owns it.
         let uffd = Self(unsafe { File::from_raw_fd(fd as i32) });
-        uffd.call(0x3f, [0xaa, features, 0]).unwrap();
-        uffd
+        uffd.call(0x3f, [0xaa, features, 0]).map(|()| uffd)
     }
 
     pub fn register(&self, region: Region, mode: u64) {
@@ -41,8 +46,16 @@ impl Userfault {
     }
 
     pub fn move_pages(&self, from: Region, to: Region) -> nix::Result<()> {
+        self.transfer(0x05, from, to)
+    }
+
+    pub fn copy(&self, from: Region, to: Region) -> nix::Result<()> {
+        self.transfer(0x03, from, to)
+    }
+
+    fn transfer(&self, index: u64, from: Region, to: Region) -> nix::Result<()> {
         self.call(
-            0x05,
+            index,
             [
                 to.start as u64,
                 from.start as u64,

@@ -111,15 +111,9 @@ impl Totals {
     }
 }
 
-/// The others reserve what they need by themselves.
+/// Each run of this one spoils eight for good. The others reserve what they need by themselves.
 fn huge_pages_for(line: &str) -> Option<Knob> {
-    match line {
-        // UFFDIO_COPY needs a spare page if its source faults, and this one reserves none.
-        "uffd-unit-tests" => Some(Knob::set("/proc/sys/vm/nr_overcommit_hugepages", 1)),
-        // Each run spoils eight for good.
-        "hugetlb-read-hwpoison" => Some(Knob::huge_pages(64)),
-        _ => None,
-    }
+    (line == "hugetlb-read-hwpoison").then(|| Knob::huge_pages(64))
 }
 
 fn run(mode: Option<Mode>, disk: &Disk, words: &[PathBuf]) -> Run {

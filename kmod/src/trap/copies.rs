@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opens the source of two copies that would meet poison with no fault and no notice.
+//!
+//! Both run in the hook, and may not sleep.
+
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use kernel::mm::Mm;
+
+use super::errand::Errand;
+use crate::{
+    abi,
+    logic::page::Span,
+    sys::{cpu::Pinned, task::Current, vma::Vma},
+    target::{
+        space::{Space, SPACES},
+        sweep,
+    },
+};
+
+/// Fork does not notify when it copies shared hugetlb entries, and a child that inherited poison
+/// in them would fault for ever. The VMA is locked for writing, so none can be added meanwhile.
+#[cold]
+pub(super) fn before_hugetlb_fork(source: &Vma) {
+    let mm: &Mm = source.mm();
+    let watched = SPACES.get(Space::key(mm), &Pinned::new()).is_some();
+    if watched && source.permissions() & abi::Vma::SHARED != 0 {
+        sweep::open_all(mm, source.span(), || {});
+    }
+}
+
+/// `UFFDIO_COPY` fills a hugetlb page with faults off. If that fails it needs a second page, and
+/// gives `ENOMEM` when the pool has none. So `source` stays open until the system call is over.
+#[cold]
+pub(super) fn before_hugetlb_fill(source: Span) {
+    /// These keys are odd, and so are no other holder's.
+    static NEXT_KEY: AtomicUsize = AtomicUsize::new(1);
+
+    let current = Current::get();
+    let Some(mm) = current.mm() else {
+        return;
+    };
+    let Some(space) = SPACES.get_owned(Space::key(mm)) else {
+        return;
+    };
+    let key = NEXT_KEY.fetch_add(2, Relaxed);
+    space.holds.begin(key, source);
+    sweep::open_all(mm, source, || {});
+    let release = Errand::Release(space.clone(), key, source);
+    if release.try_send(current.task()).is_err() {
+        space.holds.end(key);
+    }
+}
