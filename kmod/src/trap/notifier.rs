@@ -22,7 +22,7 @@ use kernel::{
 
 use super::settle;
 use crate::{
-    logic::page::Span,
+    logic::page::{Span, SHIFT_2M},
     sys::{
         c,
         cpu::{self, Pinned, Stopwatch},
@@ -95,6 +95,13 @@ unsafe fn space_of<'a>(raw: *mut bindings::mmu_notifier) -> &'a Space {
     unsafe { &(*raw.cast::<Subscription>()).space }
 }
 
+/// Whether the change may be khugepaged's, which holds the mmap lock for writing.
+fn may_be_collapse(mm: &Mm) -> bool {
+    // SAFETY: the `Mm` is alive. The call fails if the lock is held for writing.
+    let is_written = || !unsafe { c::btop_tlb_mmap_lock_speculate_try_begin(mm.as_raw(), &mut 0) };
+    Current::get().mm().is_none() && is_written()
+}
+
 /// One change that the kernel announces.
 struct Change<'a> {
     space: &'a Space,
@@ -116,12 +123,18 @@ impl Change<'_> {
     ) -> Self {
         // SAFETY: by this function's contract. The subscription holds the `mm_struct`.
         let (space, range, mm) = unsafe { (space_of(raw), &*range, Mm::from_raw((*range).mm)) };
+        let unmaps = range.event == bindings::mmu_notifier_event_MMU_NOTIFY_UNMAP;
+        let mut span = Span::new(range.start as u64, range.end as u64);
+        if !unmaps && may_be_collapse(mm) {
+            // To collapse part of a table it unlinks the whole, and a detach would then pass it by.
+            span = span.hull(Span::around(span.start, SHIFT_2M));
+        }
         Self {
             space,
             mm,
-            span: Span::new(range.start as u64, range.end as u64),
+            span,
             key: core::ptr::from_ref(range) as usize,
-            unmaps: range.event == bindings::mmu_notifier_event_MMU_NOTIFY_UNMAP,
+            unmaps,
             may_sleep: range.flags & bindings::MMU_NOTIFIER_RANGE_BLOCKABLE != 0,
         }
     }
