@@ -5,6 +5,7 @@
 use core::ops::Deref;
 
 use kernel::{
+    alloc::Flags,
     bindings,
     error::from_err_ptr,
     mm::{virt::VmaRef, Mm, MmWithUser, VmaReadGuard},
@@ -153,11 +154,11 @@ impl Vma {
         }
     }
 
-    /// The name, as in `/proc/PID/maps`. Sleeps.
-    pub(crate) fn name(&self) -> Result<KVec<u8>> {
+    /// The name, as in `/proc/PID/maps`.
+    pub(crate) fn name(&self, flags: Flags) -> Result<KVec<u8>> {
         let mut name = KVec::new();
         if let Some(file) = self.file() {
-            let mut buffer = KVec::from_elem(0u8, abi::MAX_NAME_BYTES as usize, GFP_KERNEL)?;
+            let mut buffer = KVec::from_elem(0u8, abi::MAX_NAME_BYTES as usize, flags)?;
             let (start, len) = (buffer.as_mut_ptr(), buffer.len() as c_int);
             // SAFETY: the VMA holds its file, and the buffer is as long as stated.
             let path = unsafe { bindings::d_path(c::btop_tlb_file_user_path(file), start, len) };
@@ -165,9 +166,9 @@ impl Vma {
                 // SAFETY: `d_path` returned a terminated string inside the buffer.
                 unsafe { CStr::from_char_ptr(path) }
             });
-            name.extend_from_slice(path.to_bytes(), GFP_KERNEL)?;
+            name.extend_from_slice(path.to_bytes(), flags)?;
         } else {
-            name.extend_from_slice(self.label().to_bytes(), GFP_KERNEL)?;
+            name.extend_from_slice(self.label().to_bytes(), flags)?;
         }
         Ok(name)
     }

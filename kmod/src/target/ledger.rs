@@ -3,6 +3,7 @@
 //! A list of records that user space reads in the order of their IDs.
 
 use kernel::{
+    alloc::Flags,
     new_mutex,
     prelude::*,
     sync::{Arc, Mutex},
@@ -37,6 +38,7 @@ impl<T> Ledger<T> {
     pub(crate) fn add(
         &self,
         limit: u32,
+        flags: Flags,
         make: impl FnOnce(u32) -> Result<Arc<T>>,
     ) -> Result<Arc<T>> {
         let mut book = self.book.lock();
@@ -47,9 +49,9 @@ impl<T> Ledger<T> {
         if book.records.len() >= limit as usize {
             return Err(ENOSPC);
         }
-        book.records.reserve(1, GFP_KERNEL)?;
+        book.records.reserve(1, flags)?;
         let record = make(id)?;
-        book.records.push((id, record.clone()), GFP_KERNEL)?;
+        book.records.push((id, record.clone()), flags)?;
         book.last_id = id;
         Ok(record)
     }

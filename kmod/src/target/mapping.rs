@@ -10,7 +10,7 @@ use core::{
     },
 };
 
-use kernel::{prelude::*, sync::Arc};
+use kernel::{alloc::Flags, prelude::*, sync::Arc};
 
 use super::{
     counters::{Census, Counters, Kind, Unread},
@@ -76,6 +76,7 @@ impl Mapping {
         shape: Shape,
         name: KVec<u8>,
         quota: &Arc<Quota>,
+        flags: Flags,
     ) -> Result<Arc<Self>> {
         let charge = match shape.flags & abi::Vma::OVERFLOW {
             0 => Charge::optional(quota, BYTES + name.capacity()),
@@ -96,7 +97,7 @@ impl Mapping {
             census: Census::default(),
             _charge: charge?,
         };
-        Ok(Arc::new(mapping, GFP_KERNEL)?)
+        Ok(Arc::new(mapping, flags)?)
     }
 
     pub(crate) fn span(&self) -> Span {

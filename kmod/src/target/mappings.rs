@@ -3,6 +3,7 @@
 //! Keeps a process's VMA records in step with its VMAs as those split, merge and go away.
 
 use kernel::{
+    alloc::Flags,
     new_spinlock,
     prelude::*,
     rbtree::{RBTree, RBTreeNodeReservation},
@@ -64,7 +65,15 @@ impl Mappings {
     pub(crate) fn resolve(&self, vma: &Vma, shape: Shape) -> Result<Claim> {
         match self.find(vma, shape) {
             Some(claim) => Ok(claim),
-            None => self.create(vma, shape).or_else(|_| self.overflow()),
+            None => (self.create(vma, shape, GFP_KERNEL)).or_else(|_| self.overflow()),
+        }
+    }
+
+    /// Gives `vma` a record if there is memory to spare. A sweep may not wait for any, because the
+    /// exit that would free some waits for the sweep. The next one tries again.
+    pub(crate) fn list(&self, vma: &Vma, shape: Shape) {
+        if self.find(vma, shape).is_none() {
+            let _ = self.create(vma, shape, GFP_NOWAIT);
         }
     }
 
@@ -73,9 +82,9 @@ impl Mappings {
         carve(&mut self.index.lock(), span);
     }
 
-    fn create(&self, vma: &Vma, shape: Shape) -> Result<Claim> {
-        let node = RBTreeNodeReservation::new(GFP_KERNEL)?;
-        let claim = self.add(shape, vma.name()?)?;
+    fn create(&self, vma: &Vma, shape: Shape, flags: Flags) -> Result<Claim> {
+        let node = RBTreeNodeReservation::new(flags)?;
+        let claim = self.add(shape, vma.name(flags)?, flags)?;
         let mut index = self.index.lock();
         match first_overlap(&index, shape.span).filter(|rival| rival.shape() == shape) {
             Some(rival) => {
@@ -97,13 +106,13 @@ impl Mappings {
             flags: abi::Vma::OVERFLOW,
             ..Shape::default()
         };
-        let claim = self.add(shape, KVec::new())?;
+        let claim = self.add(shape, KVec::new(), GFP_KERNEL)?;
         Ok(Claim::new(self.overflow.lock().get_or_insert(claim)))
     }
 
-    fn add(&self, shape: Shape, name: KVec<u8>) -> Result<Claim> {
-        let make = |id| Mapping::new(id, shape, name, &self.quota);
-        self.ledger.add(u32::MAX, make).map(Claim::first)
+    fn add(&self, shape: Shape, name: KVec<u8>, flags: Flags) -> Result<Claim> {
+        let make = |id| Mapping::new(id, shape, name, &self.quota, flags);
+        self.ledger.add(u32::MAX, flags, make).map(Claim::first)
     }
 }
 

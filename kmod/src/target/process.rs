@@ -98,7 +98,7 @@ impl Process {
         if pid == 0 {
             return Err(ESRCH);
         }
-        let process = session.processes.add(abi::MAX_TARGETS, |id| {
+        let process = session.processes.add(abi::MAX_TARGETS, GFP_KERNEL, |id| {
             let charge = Charge::essential(&session.quota, size_of::<Self>().next_power_of_two())?;
             let init = pin_init!(Self {
                 id,

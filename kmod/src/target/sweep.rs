@@ -104,7 +104,7 @@ impl<'a> Sweep<'a> {
         if let Some(reason) = self.space.uncovered(&vma) {
             // Guard pages are too many to list, and nothing can miss in them.
             if reason != uncovered::INACCESSIBLE {
-                let _ = (self.space.owner.mappings).resolve(&vma, Shape::of(&vma, Some(reason)));
+                (self.space.owner.mappings).list(&vma, Shape::of(&vma, Some(reason)));
             }
             return span.end;
         }

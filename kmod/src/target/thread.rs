@@ -128,7 +128,7 @@ impl Thread {
         if !Arc::ptr_eq(&process.session, &space.owner.session) {
             return None;
         }
-        let made = process.threads.add(u32::MAX, |id| {
+        let made = process.threads.add(u32::MAX, GFP_KERNEL, |id| {
             let thread = Arc::new(Self::new(id, current, process.clone())?, GFP_KERNEL)?;
             THREADS.insert(current.key(), thread.clone())?;
             Ok(thread)
