@@ -45,12 +45,17 @@ impl Memory {
     /// Empties the kernel's caches first.
     pub fn measure() -> Self {
         fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
-        for cache in fs::read_dir("/sys/kernel/slab").unwrap().flatten() {
-            if !cache.file_type().unwrap().is_symlink() {
-                fs::write(cache.path().join("shrink"), "1").unwrap();
-            }
-        }
         let number = |word: &str| word.parse::<i64>().unwrap();
+        let entries = fs::read_dir("/sys/kernel/slab").unwrap().flatten();
+        let mut caches = Vec::from_iter(entries.map(|it| it.path()).filter(|it| !it.is_symlink()));
+        // Under KASAN each shrink searches the whole quarantine, so those that fill it go first.
+        caches.sort_by_cached_key(|cache| {
+            let objects = fs::read_to_string(cache.join("objects")).unwrap();
+            -number(objects.split_whitespace().next().unwrap())
+        });
+        for cache in caches {
+            fs::write(cache.join("shrink"), "1").unwrap();
+        }
         let mut bytes = BTreeMap::new();
         for file in ["/proc/slabinfo", "/proc/meminfo"] {
             for line in fs::read_to_string(file).unwrap().lines() {
