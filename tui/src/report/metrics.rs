@@ -7,6 +7,7 @@ use std::fmt::Write;
 
 use crate::model::{Model, ProcessModel, VmaModel};
 use crate::sample::BySize;
+use crate::settings::EngineKind;
 use crate::text;
 
 /// How every file starts.
@@ -81,9 +82,13 @@ impl Metrics {
         self.sums.retain(|(family, _), _| is_counter(*family));
         self.weights.clear();
         let emulated = model.machine.emulator.is_some();
+        let tlb = match model.engine {
+            EngineKind::Wss => String::new(),
+            _ => model.tlb.to_string(),
+        };
         let method = format!(
-            r#"engine="{}",tlb="{}",emulated="{emulated}""#,
-            model.engine, model.tlb
+            r#"engine="{}",tlb="{tlb}",emulated="{emulated}""#,
+            model.engine
         );
         self.add(INFO, method, 1.0);
         self.add(RUNNING, String::new(), u8::from(running).into());

@@ -128,6 +128,7 @@ fn a_name_finds_a_program_that_starts_later_even_if_the_kernel_cuts_it() {
         };
         eventually(|| lists("btop_tlb_running 1"));
         assert!(!lists("comm="));
+        assert!(lists(r#"btop_tlb_info{engine="wss",tlb="","#));
         let target = desk.idle(desk.shell_named(&name), &[]);
         eventually(|| lists("btop_tlb_processes{comm=\"a-name-too-long\"} 1"));
         drop(target);
