@@ -34,6 +34,7 @@ impl Writer {
         capacity: u32,
         write: impl FnOnce(usize),
     ) -> bool {
+        // To ask `room` would load the head twice, in every trap.
         let head = self.head.load(Relaxed);
         if head.wrapping_sub(header.tail.load(Acquire)) >= capacity.into() {
             return false;

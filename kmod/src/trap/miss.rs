@@ -85,8 +85,15 @@ pub(super) fn close_oldest(
     page: Page,
     opened: &mut Opened,
 ) {
-    if (space.close(vma.mm(), Some(vma), page, &Pinned::new())).is_err() {
-        opened.deferred.add(page.span());
+    let closer = Closer {
+        space,
+        mm: vma.mm(),
+        near: Some(vma),
+        now: true,
+        pinned: &Pinned::new(),
+    };
+    closer.close(page, &mut opened.deferred);
+    if !opened.deferred.is_empty() {
         settle::hand_over(thread, space, opened, Current::get());
     }
 }

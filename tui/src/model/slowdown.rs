@@ -103,9 +103,10 @@ impl Price {
     ) -> Option<Self> {
         let by_time = || {
             let (ns, source) = cost.known()?;
-            let per_ns = ratio(100.0, cpu?.own())?;
+            let own = cpu?.own();
+            let per_ns = ratio(100.0, own)?;
             // A miss cannot cost more than the time from one to the next.
-            let ns = ns.at_most(cpu?.own() / misses.max(1) as f64);
+            let ns = ns.at_most(own / misses.max(1) as f64);
             Some(Self {
                 percent: ns.map(|ns| ns * per_ns),
                 source,

@@ -140,7 +140,7 @@ impl Run {
             if awaits_first && !self.quiet && !std::mem::replace(&mut self.told_of_names, true) {
                 text::tell("waiting for a program of that name, as `ps -o comm` would show it");
             }
-            return Ok(self.by_name && (self.persistent || !self.monitor.has_had_targets()));
+            return Ok(awaits_first || (self.by_name && self.persistent));
         }
         if !self.told_of_children && self.command.as_ref().is_some_and(has_exited) {
             let exited = *self.command_exited.get_or_insert_with(Instant::now);

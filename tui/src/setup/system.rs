@@ -105,10 +105,12 @@ impl System {
             tree.join("rust/libkernel.rmeta").exists() && tree.join("Module.symvers").exists()
         };
         let headers = self.headers()?;
+        if complete(&headers) {
+            return Some(headers);
+        }
         let regenerated = self.workspace().join("build");
-        let is_current = |tree: &PathBuf| build_id(tree) == build_id(&headers);
-        let mut trees = [headers.clone(), regenerated].into_iter();
-        trees.find(|tree| complete(tree) && is_current(tree))
+        (complete(&regenerated) && build_id(&regenerated) == build_id(&headers))
+            .then_some(regenerated)
     }
 
     /// What `rustc --version` printed when the kernel was built.
