@@ -52,37 +52,46 @@ impl Holds {
     /// Holds `span` until [`Self::end`] is called with the same `key`, which is not 0 and is the
     /// holder's own, such as an address on its stack. It is a full barrier, so the caller's next
     /// look at the page tables finds whatever was poisoned by anyone who did not see the hold.
-    pub(crate) fn begin(&self, key: usize, span: Span) {
+    ///
+    /// Returns `false` if it only widened a hold of `key`, so that one end does for both.
+    pub(crate) fn begin(&self, key: usize, span: Span) -> bool {
         let home = Self::home(key);
         let claim = |index: &usize| {
             (self.slots[*index].key)
                 .compare_exchange(0, key, SeqCst, Relaxed)
                 .is_ok()
         };
-        let (index, span) = if let Some(index) = self.slot_of(key) {
+        let own = self.slot_of(key);
+        let (index, span) = if let Some(index) = own {
             (index, self.slots[index].span().hull(span))
         } else if let Some(index) = (home..SLOTS).chain(0..home).find(claim) {
             (index, span)
         } else {
             self.slots[home].spilled.fetch_add(1, SeqCst);
             self.spilled.fetch_add(1, SeqCst);
-            return;
+            return true;
         };
         self.slots[index].start.store(span.start, Relaxed);
         self.slots[index].end.store(span.end, Relaxed);
         self.published.fetch_or(1 << index, SeqCst);
+        own.is_none()
     }
 
     /// Ends the hold of `key`, with any that an earlier user of that address left behind.
-    pub(crate) fn end(&self, key: usize) {
-        let spilled = &self.slots[Self::home(key)].spilled;
-        let one_less = |count: u32| count.checked_sub(1);
-        if let Some(index) = self.slot_of(key) {
-            self.published.fetch_and(!(1 << index), SeqCst);
-            self.slots[index].key.store(0, Release);
-        } else if spilled.fetch_update(SeqCst, Relaxed, one_less).is_ok() {
-            self.spilled.fetch_sub(1, SeqCst);
-        }
+    /// Returns its span, if it had a slot.
+    pub(crate) fn end(&self, key: usize) -> Option<Span> {
+        let Some(index) = self.slot_of(key) else {
+            let spilled = &self.slots[Self::home(key)].spilled;
+            let one_less = |count: u32| count.checked_sub(1);
+            if spilled.fetch_update(SeqCst, Relaxed, one_less).is_ok() {
+                self.spilled.fetch_sub(1, SeqCst);
+            }
+            return None;
+        };
+        let span = self.slots[index].span();
+        self.published.fetch_and(!(1 << index), SeqCst);
+        self.slots[index].key.store(0, Release);
+        Some(span)
     }
 
     /// Whether any of `span` is held. Ask with the page table's lock held.

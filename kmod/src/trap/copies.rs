@@ -4,8 +4,6 @@
 //!
 //! Both run in the hook, and may not sleep.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use kernel::mm::Mm;
 
 use super::errand::Errand;
@@ -34,9 +32,6 @@ pub(super) fn before_hugetlb_fork(source: &Vma) {
 /// gives `ENOMEM` when the pool has none. So `source` stays open until the system call is over.
 #[cold]
 pub(super) fn before_hugetlb_fill(source: Span) {
-    /// These keys are odd, and so are no other holder's.
-    static NEXT_KEY: AtomicUsize = AtomicUsize::new(1);
-
     let current = Current::get();
     let Some(mm) = current.mm() else {
         return;
@@ -44,11 +39,10 @@ pub(super) fn before_hugetlb_fill(source: Span) {
     let Some(space) = SPACES.get_owned(Space::key(mm)) else {
         return;
     };
-    let key = NEXT_KEY.fetch_add(2, Relaxed);
-    space.holds.begin(key, source);
+    // One call may fill many pages, which then share a hold.
+    let is_first = space.holds.begin(current.key(), source);
     sweep::open_all(mm, source, || {});
-    let release = Errand::Release(space.clone(), key, source);
-    if release.try_send(current.task()).is_err() {
-        space.holds.end(key);
+    if is_first && (Errand::Release(space.clone()).try_send(current.task())).is_err() {
+        space.holds.end(current.key());
     }
 }

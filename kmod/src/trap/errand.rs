@@ -30,8 +30,8 @@ pub(super) enum Errand {
     Exec(Arc<Process>),
     /// Switch counting on or off.
     Switch(Arc<Process>, bool),
-    /// End the hold with this key, and poison its span again.
-    Release(Arc<Space>, usize, Span),
+    /// End the hold that is under the thread's own key, and poison its span again.
+    Release(Arc<Space>),
 }
 
 #[repr(C)]
@@ -65,7 +65,7 @@ impl Errand {
         match self {
             Self::Join(session, _) => session,
             Self::Exec(process) | Self::Switch(process, _) => &process.session,
-            Self::Release(space, ..) => &space.owner.session,
+            Self::Release(space) => &space.owner.session,
         }
     }
 
@@ -85,9 +85,10 @@ impl Errand {
 
     fn perform(&self, current: Current) {
         // A thread that is exiting has to do this too.
-        if let Self::Release(space, key, _) = self {
-            space.holds.end(*key);
-        }
+        let released = match self {
+            Self::Release(space) => space.holds.end(current.key()),
+            _ => None,
+        };
         let Some(mm) = current.mm() else {
             return;
         };
@@ -114,8 +115,9 @@ impl Errand {
                     process.arm(&space, mm);
                 }
             }
-            Self::Release(space, _, span) => {
-                settle::defer(space, mm, *span, current, &Pinned::new());
+            Self::Release(space) => {
+                let span = released.unwrap_or(Span::ALL);
+                settle::defer(space, mm, span, current, &Pinned::new());
             }
         }
     }

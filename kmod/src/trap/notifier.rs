@@ -166,9 +166,9 @@ impl Change<'_> {
     /// This only queues the poisoning: some callers start over if they find the entry changed.
     fn end(&self) {
         let current = Current::get();
-        self.space.holds.end(self.key);
+        let span = self.space.holds.end(self.key).unwrap_or(self.span);
         if !self.unmaps || (current.runs(self.mm) && current.syscall() == Some(settle::MREMAP)) {
-            settle::defer(self.space, self.mm, self.span, current, &Pinned::new());
+            settle::defer(self.space, self.mm, span, current, &Pinned::new());
         }
     }
 }

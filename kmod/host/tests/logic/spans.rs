@@ -34,14 +34,16 @@ proptest! {
             if held.remove(&key).is_some() {
                 holds.end(key);
             } else {
-                holds.begin(key, span);
+                prop_assert!(holds.begin(key, span));
                 held.insert(key, span);
             }
             prop_assert!(held.values().all(|&span| span.is_empty() || holds.overlap(span)));
             let probe = Span::new(span.end, span.end + 500);
             prop_assert!(holders > 64 || holds.overlap(probe) == held.values().any(|it| it.overlaps(probe)));
         }
-        held.into_keys().for_each(|key| holds.end(key));
+        for key in held.into_keys() {
+            holds.end(key);
+        }
         prop_assert!(!holds.overlap(Span::ALL));
     }
 }
@@ -50,16 +52,17 @@ proptest! {
 fn unpaired_calls_release_nothing_that_is_still_held() {
     let holds = Holds::new();
     holds.begin(8, Span::new(0, 10));
-    holds.end(16);
+    assert_eq!(holds.end(16), None);
     assert!(holds.overlap(Span::new(5, 6)));
     holds.begin(8, Span::new(20, 30));
-    holds.end(8);
+    assert_eq!(holds.end(8), Some(Span::new(0, 30)));
     assert!(!holds.overlap(Span::ALL));
 }
 
 #[test]
 fn a_hold_that_keeps_beginning_without_an_end_takes_one_slot() {
     let holds = Holds::new();
-    (0..1000).for_each(|_| holds.begin(8, Span::new(0, 10)));
+    let new_holds = (0..1000).filter(|_| holds.begin(8, Span::new(0, 10)));
+    assert_eq!(new_holds.count(), 1);
     assert!(holds.overlap(Span::new(5, 6)) && !holds.overlap(Span::new(10, 20)));
 }
