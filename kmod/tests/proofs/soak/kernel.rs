@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use nix::kmod::{DeleteModuleFlags, delete_module, init_module};
 use nix::libc::O_NONBLOCK;
 
+use super::load;
 use crate::job::patiently;
 
 /// The most that one slab cache, vmalloc or the page tables may grow. An idle guest drifts by less.
@@ -38,7 +39,8 @@ impl Module {
     }
 }
 
-/// The bytes in use in each slab cache, in vmalloc and in page tables.
+/// The bytes in use in each slab cache, in vmalloc and in the targets' page tables. The kernel's
+/// own tables are left out, as it keeps those of every vmalloc address that was ever used.
 pub struct Memory(BTreeMap<String, i64>);
 
 impl Memory {
@@ -56,11 +58,11 @@ impl Memory {
         for cache in caches {
             fs::write(cache.join("shrink"), "1").unwrap();
         }
-        let mut bytes = BTreeMap::new();
+        let mut bytes = BTreeMap::from([("page tables".to_owned(), load::page_table_bytes())]);
         for file in ["/proc/slabinfo", "/proc/meminfo"] {
             for line in fs::read_to_string(file).unwrap().lines() {
                 let (name, size) = match line.split_whitespace().collect::<Vec<_>>()[..] {
-                    [name @ ("VmallocUsed:" | "PageTables:"), kib, _] => (name, number(kib) << 10),
+                    [name @ "VmallocUsed:", kib, _] => (name, number(kib) << 10),
                     [name, live, _, size, _, _, ":", ..] => (name, number(live) * number(size)),
                     _ => continue,
                 };

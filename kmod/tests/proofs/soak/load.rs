@@ -89,6 +89,13 @@ impl Load {
     }
 }
 
+/// What is charged to the stressors for page tables. A table that outlives them stays charged.
+pub fn page_table_bytes() -> i64 {
+    let stat = fs::read_to_string(format!("{GROUP}/memory.stat")).unwrap();
+    let bytes = stat.lines().find_map(|it| it.strip_prefix("pagetables "));
+    bytes.unwrap().parse().unwrap()
+}
+
 /// Lets the stressors run for `duty` percent of the time during `work`, and out of step with it. In
 /// an emulator with fewer cores than CPUs, a reload takes many times as long if they never pause.
 pub fn throttled<T>(duty: u32, work: impl FnOnce() -> T) -> T {

@@ -89,8 +89,10 @@ impl Soak {
             }
         });
         let (took, lasted) = (start.elapsed(), load.is_running());
+        let is_charged = load::page_table_bytes() > 0;
         load.finish();
         assert!(lasted, "stress-ng ended early");
+        assert!(is_charged, "a leak of page tables would go unseen");
         self.log.assert_no_crash();
         self.report(done, took);
         println!("traps: {}", traps.count());
@@ -123,4 +125,8 @@ fn nothing_goes_wrong_and_nothing_leaks() {
         println!("{event}: {}", vmstat(event) - before);
     }
     memory.assert_no_growth();
+    println!(
+        "The stressors left {} bytes of page tables",
+        load::page_table_bytes()
+    );
 }
