@@ -11,15 +11,17 @@ use crate::traps::Traps;
 const SERVER: &str = "redis-server --bind 127.0.0.1 --enable-debug-command local --save";
 const KEYS: u32 = 5000;
 /// A bounded number of requests of each kind, to keys at random.
-const LOAD: &str = "-q -c 4 -P 16 -n 1000 -r 1000 -d 200 -t set,get,lpush,lpop,sadd,hset,zadd";
+const LOAD: &str = "-q -c 4 -P 16 -n 1000 -r 1000 -t set,get,lpush,lpop,sadd,hset,zadd";
 
 fn cli(request: &str) -> String {
     let reply = output_of(Command::new("redis-cli").args(request.split(' ')));
     reply.trim().to_owned()
 }
 
-fn benchmark() {
-    output_of(Command::new("redis-benchmark").args(LOAD.split(' ')));
+/// Two runs can draw the same keys, so only another size of value is sure to change the data.
+fn benchmark(value_bytes: u32) {
+    let load = format!("{LOAD} -d {value_bytes}");
+    output_of(Command::new("redis-benchmark").args(load.split(' ')));
 }
 
 /// Starts a server with no saves of its own, and waits until it has loaded the dump in `dir`.
@@ -46,11 +48,11 @@ fn shut_down(server: Job) {
 /// that data while the child, which pauses after each key, is still writing it out.
 fn save_under_load() -> String {
     assert_eq!(cli(&format!("debug populate {KEYS} key 200")), "OK");
-    benchmark();
+    benchmark(200);
     let digest = cli("debug digest");
     assert_eq!(cli("config set rdb-key-save-delay 200"), "OK");
     assert_eq!(cli("bgsave"), "Background saving started");
-    benchmark();
+    benchmark(201);
     patiently("the save ends", || {
         cli("info persistence").contains("rdb_bgsave_in_progress:0")
     });
